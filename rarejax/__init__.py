@@ -1,0 +1,32 @@
+"""Estimates of what is too rare to simulate, with error bars that hold."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .core.estimate import Estimate
+    from .runner.devices import use_all_cores
+
+__version__ = "0.1.0"
+__all__ = ["Estimate", "use_all_cores"]
+
+# Names load on first use, so that `rarejax --help` does not wait for JAX.
+_HOMES = {
+    "Estimate": "core.estimate",
+    "normalizing_constant": "runner.normalizing_constant",
+    "probability": "runner.probability",
+    "use_all_cores": "runner.devices",
+}
+_PACKAGES = ("coding", "core", "estimators", "grids", "kernels", "proposals", "runner", "walks")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return importlib.import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*_HOMES, *_PACKAGES])

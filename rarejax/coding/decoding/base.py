@@ -1,0 +1,49 @@
+"""What every decoder provides."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
+
+
+class Decoded(eqx.Module):
+    """How the decoding of one frame ended."""
+
+    llr: Float[Array, " n"]  # Posterior log P(0)/P(1).
+    bits: Bool[Array, " n"]
+    iterations: Int[Array, ""]
+    valid: Bool[Array, ""]  # `bits` satisfies every check.
+
+
+class AbstractDecoder(eqx.Module):
+    """A pure function from the channel LLRs of one frame to decisions. `vmap` it over frames."""
+
+    n: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def __call__(
+        self, llr: Float[Array, " n"], tie_seed: UInt32[Array, ""] | None = None
+    ) -> Decoded:
+        """Decode one frame.
+
+        A posterior of exactly 0 is decided by a fair coin, which `tie_seed` fixes. By default the
+        seed comes from the LLRs, which is random enough unless they take few values.
+        """
+
+
+def seed_from(values: Float[Array, " n"]) -> UInt32[Array, ""]:
+    """A seed from the low bits of the first few values of a continuous random vector."""
+    words = lax.bitcast_convert_type(values[:4].astype(jnp.float32), jnp.uint32)
+    return jnp.sum(words << (5 * jnp.arange(len(words), dtype=jnp.uint32)), dtype=jnp.uint32)
+
+
+def hard_decisions(
+    posterior: Shaped[Array, "n *lanes"], tie_seed: UInt32[Array, "*lanes"]
+) -> Bool[Array, "n *lanes"]:
+    """Signs of the posterior. Each bit settles a tie by a coin that is fixed for the frame."""
+    index = lax.broadcasted_iota(jnp.uint32, posterior.shape, 0)
+    mixed = (tie_seed + index * jnp.uint32(0x9E3779B9)) * jnp.uint32(0x85EBCA6B)
+    mixed = (mixed ^ (mixed >> 15)) * jnp.uint32(0xC2B2AE35)
+    return (posterior < 0) | ((posterior == 0) & (mixed >= jnp.uint32(2**31)))

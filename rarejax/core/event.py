@@ -1,0 +1,63 @@
+"""Events: functions of standard normal noise."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .cost import Cost
+
+
+class Outcome(eqx.Module):
+    """What one noise vector led to."""
+
+    score: Float[Array, ""]  # At least 0 on failure, and otherwise higher the closer it came.
+    log_value: Float[Array, ""]  # 0 or -inf; in between for a conditional probability.
+    log_losses: Float[Array, " losses"]  # Other things to average, such as the bit error rate.
+    cost: Cost
+
+    @staticmethod
+    def of(score: Array, losses: ArrayLike | None = None, work: ArrayLike = 1) -> "Outcome":
+        """The outcome that is a failure exactly when `score >= 0`. NaN is none, and is counted."""
+        score = jnp.asarray(score, float)
+        nan = jnp.isnan(score)
+        score = jnp.where(nan, -jnp.inf, score)
+        log_losses = jnp.zeros(0) if losses is None else jnp.log(jnp.asarray(losses, float))
+        log_value = jnp.where(score >= 0, 0, -jnp.inf).astype(score.dtype)
+        return Outcome(score, log_value, log_losses, Cost.of(1, work, nan))
+
+    @property
+    def failed(self) -> Bool[Array, ""]:
+        return self.score >= 0
+
+
+class AbstractEvent(eqx.Module):
+    """Something that happens, or not, given `dim` independent standard normals."""
+
+    dim: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def __call__(self, noise: Float[Array, " dim"]) -> Outcome:
+        """The outcome for one noise vector."""
+
+
+class LimitState(AbstractEvent):
+    """The event `function(noise) <= 0`.
+
+    Keep the function's parameters in a Module or a `jax.tree_util.Partial`, and new values of them
+    do not recompile.
+    """
+
+    function: Callable[[Float[Array, " dim"]], Float[Array, ""]]
+    dim: int = eqx.field(static=True)
+
+    def __call__(self, noise: Float[Array, " dim"]) -> Outcome:
+        margin = jnp.asarray(self.function(noise), float)
+        if margin.size != 1:
+            raise ValueError(
+                f"The limit state returned shape {margin.shape} for one input vector. "
+                "It must return one number."
+            )
+        return Outcome.of(-margin.reshape(()))

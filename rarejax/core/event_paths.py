@@ -1,0 +1,71 @@
+"""Paths from plain Gaussian noise to the noise that causes an event."""
+
+import abc
+import math
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Key
+
+from .cost import Cost
+from .event import AbstractEvent, Outcome
+from .noise import normal
+from .path import AbstractPath, Point
+
+
+class AbstractEventPath(AbstractPath):
+    """The standard normal density, held to sets that close in on an event."""
+
+    event: AbstractEvent
+    smooth: ClassVar[bool] = False
+    gaussian: ClassVar[bool] = True
+
+    def sample(self, key: Key[Array, ""]) -> Float[Array, " dim"]:
+        return normal(key, self.event.dim)
+
+    def log_losses(self, point: Point) -> Float[Array, " losses"]:
+        return point.memo.log_losses
+
+    @abc.abstractmethod
+    def _holds(self, outcome: Outcome, eta: Float[Array, ""]) -> Array:
+        """Whether an outcome lies in the stage's set."""
+
+    def _point(self, noise: Array, outcome: Outcome, eta: Array, cost: Cost) -> Point:
+        log_factor = jnp.where(self._holds(outcome, eta), 0, -jnp.inf).astype(noise.dtype)
+        return Point(noise, -0.5 * jnp.sum(noise**2), log_factor, cost, outcome)
+
+
+class NoiseScaling(AbstractEventPath):
+    """Neal's path: stage `eta` holds the noise that fails once it is divided by `eta`.
+
+    Stage 0 is unconstrained. The stages are nested only if more noise never cures a failure.
+    """
+
+    start: ClassVar[float] = 0.0
+    end: ClassVar[float] = 1.0
+    nested: ClassVar[bool] = False
+
+    def _holds(self, outcome: Outcome, eta: Float[Array, ""]) -> Array:
+        return outcome.failed | (eta == 0)
+
+    def evaluate(self, position: Float[Array, " dim"], eta: Float[Array, ""]) -> Point:
+        outcome = self.event(position * jnp.where(eta == 0, 0, 1 / eta))
+        return self._point(position, outcome, eta, outcome.cost)
+
+
+class ScoreLevels(AbstractEventPath):
+    """Stage `eta` holds the noise whose score is at least `eta`, as in subset simulation."""
+
+    start: ClassVar[float] = -math.inf
+    end: ClassVar[float] = 0.0
+    nested: ClassVar[bool] = True
+
+    def _holds(self, outcome: Outcome, eta: Float[Array, ""]) -> Array:
+        return outcome.score >= eta
+
+    def evaluate(self, position: Float[Array, " dim"], eta: Float[Array, ""]) -> Point:
+        outcome = self.event(position)
+        return self._point(position, outcome, eta, outcome.cost)
+
+    def move(self, point: Point, eta: Float[Array, ""]) -> Point:
+        return self._point(point.position, point.memo, eta, Cost.of(0))

@@ -1,0 +1,61 @@
+"""Standard normal variates that are fast on a CPU and reach far into the tails.
+
+`jax.random.normal` costs as much as two decoder iterations on a CPU, where its cipher runs as a
+loop over whole arrays, and in float32 it stops at 5.42 σ. Here the same cipher is unrolled, so
+that it fuses with the transform, and the radius gets 40 random bits, which reach 7.5 σ.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jax import lax
+from jaxtyping import Array, Float, Key, UInt32
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(6, -1, -1)]
+
+
+def threefry(
+    key: UInt32[Array, " 2"], counter: UInt32[Array, "*shape"]
+) -> tuple[UInt32[Array, "*shape"], UInt32[Array, "*shape"]]:
+    """Threefry-2x32 with 20 rounds, applied to the blocks `(0, counter)`."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ jnp.uint32(0x1BD11BDA))
+    left, right = schedule[0], counter + schedule[1]
+    for group in range(5):
+        for bits in _ROTATIONS[group % 2]:
+            left = left + right
+            right = left ^ ((right << bits) | (right >> (32 - bits)))
+        left = left + schedule[(group + 1) % 3]
+        right = right + (schedule[(group + 2) % 3] + jnp.uint32(group + 1))
+    return left, right
+
+
+def box_muller(left: UInt32[Array, "*shape"], right: UInt32[Array, "*shape"]) -> Array:
+    """One standard normal from two random words: 40 bits of radius and 24 of angle."""
+    dtype = jnp.result_type(float)
+    fine = ((right & 0xFF).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-40
+    uniform = left.astype(dtype) * 2.0**-32 + fine
+    steps = lax.bitcast_convert_type(right, jnp.int32) >> 8
+    angle = (steps.astype(dtype) + 0.5) * (math.pi * 2.0**-24)
+    series = jnp.zeros_like(angle)
+    for coefficient in _SINE_SERIES:  # XLA's own sine is not vectorized on a CPU.
+        series = series * (angle * angle) + coefficient
+    return jnp.sqrt(jnp.abs(2 * jnp.log(uniform))) * (series * angle)
+
+
+@jax.jit(static_argnums=1)
+def normal(key: Key[Array, ""], shape: int | tuple[int, ...]) -> Float[Array, "..."]:
+    """Independent standard normals of the default float type."""
+    shape = (shape,) if isinstance(shape, int) else shape
+    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32)
+    words = lax.optimization_barrier(jr.key_data(key)[:2])
+    # The barrier keeps XLA from running the cipher again in each consumer.
+    return lax.optimization_barrier(box_muller(*threefry(words, counter))).reshape(shape)
+
+
+def replica_keys(key: Key[Array, ""], count: int, first: int | Array = 0) -> Key[Array, " count"]:
+    """Replica `i` draws from `fold_in(key, i)`, so batch size does not change its result."""
+    indices = jnp.asarray(first, jnp.uint32) + jnp.arange(count, dtype=jnp.uint32)
+    return jax.vmap(jr.fold_in, in_axes=(None, 0))(key, indices)

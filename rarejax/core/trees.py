@@ -1,0 +1,19 @@
+"""Small operations on pytrees of arrays."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+T = TypeVar("T")
+
+
+def select(condition: ArrayLike, on_true: T, on_false: T) -> T:
+    """`jnp.where` with one scalar condition for every leaf."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), on_true, on_false)
+
+
+def index(tree: T, where: Any) -> T:
+    """Index the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[where], tree)

@@ -1,0 +1,138 @@
+"""The limits of one run, what it has spent, and its progress bar."""
+
+import contextlib
+import math
+import numbers
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from ..core.estimate import Estimate, format_log
+from ..core.status import NONE, STOPPED_EARLY, Objection
+
+
+class Budget:
+    """Counts all the work of a run, tuning included, and says when it must end.
+
+    Use it as a context manager. Inside, the first Ctrl-C asks the run to end after the current
+    chunk and keep what it has; a second one raises `KeyboardInterrupt` as usual.
+
+    Args:
+        rel_error: The relative standard error to reach, or 0 to run until a limit.
+        max_calls: Limit on calls of the model.
+        max_seconds: Limit on wall time, compilation included.
+        progress: Whether to show a bar on standard error; by default only on a terminal.
+    """
+
+    def __init__(
+        self,
+        rel_error: float,
+        max_calls: int | None = None,
+        max_seconds: float | None = None,
+        progress: bool | None = None,
+        label: str = "",
+    ):
+        if not (isinstance(rel_error, numbers.Real) and 0 <= rel_error < math.inf):
+            raise ValueError(
+                f"The relative error is {rel_error!r}. It must be 0 or more, like 0.1."
+            )
+        for name, limit in (("calls (frames)", max_calls), ("seconds", max_seconds)):
+            if limit is not None and not limit > 0:
+                raise ValueError(f"The limit on {name} is {limit}. It must be positive.")
+        if rel_error == 0 and max_calls is None and max_seconds is None:
+            raise ValueError(
+                "A relative error of 0 is never reached. Also limit the calls (frames) or seconds."
+            )
+        self.rel_error, self.max_calls, self.max_seconds = rel_error, max_calls, max_seconds
+        self.calls = self.work = 0
+        self.interrupted = False
+        self._label = label
+        self._progress = sys.stderr.isatty() if progress is None else progress
+        self._bar: Any = None
+        self._began = time.monotonic()
+        self._exit = contextlib.ExitStack()
+
+    def __enter__(self) -> "Budget":
+        self._exit.enter_context(self._catching_interrupts())
+        if self._progress:
+            shape = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+            bar = tqdm(total=1.0, desc=self._label, bar_format=shape, leave=False, miniters=0)
+            self._bar = self._exit.enter_context(bar)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._exit.close()
+
+    @contextlib.contextmanager
+    def _catching_interrupts(self) -> Iterator[None]:
+        def notice(*_: object) -> None:
+            if self.interrupted:
+                raise KeyboardInterrupt
+            self.interrupted = True
+
+        if threading.current_thread() is not threading.main_thread():
+            yield
+            return
+        previous = signal.signal(signal.SIGINT, notice)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, previous or signal.SIG_DFL)
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._began
+
+    @property
+    def calls_left(self) -> float:
+        return math.inf if self.max_calls is None else max(self.max_calls - self.calls, 0)
+
+    @property
+    def seconds_left(self) -> float:
+        return math.inf if self.max_seconds is None else max(self.max_seconds - self.seconds, 0)
+
+    @property
+    def spent(self) -> float:
+        """The share of the tighter limit that is used up; 0 if there is none."""
+        by_calls = self.calls / (self.max_calls or math.inf)
+        return max(by_calls, self.seconds / (self.max_seconds or math.inf))
+
+    @property
+    def exhausted(self) -> Objection:
+        """Why the run must end now. False if it may go on."""
+        if self.interrupted:
+            return Objection.INTERRUPTED
+        if self.calls_left == 0:
+            return Objection.MAX_CALLS
+        return Objection.MAX_SECONDS if self.seconds_left == 0 else NONE
+
+    def charge(self, cost: Any) -> None:
+        """Count the `calls` and `work` of a `Cost` or an `Estimate`."""
+        self.calls += int(np.sum(cost.calls, dtype=np.int64))
+        self.work += int(np.sum(cost.work, dtype=np.int64))
+
+    def show(self, news: "str | Estimate") -> None:
+        """Update the progress bar, with the name of a phase or the estimate so far."""
+        if self._bar is None:
+            return
+        done = self.spent
+        if isinstance(news, Estimate):
+            done = max(done, (self.rel_error / max(news.rel_error, 1e-30)) ** 2)
+            value = f"{format_log(news.log_value, 2)} ± {news.rel_error:.1%}"
+            news = value if news.survivors else "no events yet"
+        self._bar.set_postfix_str(f"{news}, {self.calls:.2g} calls", refresh=False)
+        self._bar.update(min(done, 1.0) - self._bar.n)
+
+    def settle(self, estimate: Estimate) -> Estimate:
+        """The final result: charged with all the work, and objecting if it missed the target."""
+        flags = int(estimate.flags) & ~int(STOPPED_EARLY)
+        missed = estimate.rel_error > self.rel_error > 0
+        if self.interrupted or missed:
+            flags |= int(self.exhausted or Objection.MAX_CALLS)
+        return estimate.replace(calls=self.calls, work=self.work, flags=flags)

@@ -1,0 +1,125 @@
+"""Run one compiled function on every device at once."""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from ..core import trees
+
+# A worker's kernels are too short to share between threads: with XLA's defaults, two cores run a
+# decoder more slowly than one.
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def use_all_cores() -> None:
+    """Make each CPU core a JAX device with one thread, which is how rarejax runs fastest.
+
+    Call it before anything else uses JAX; later it has no effect. It leaves accelerators, and a
+    device count that you have chosen, alone.
+    """
+    forced = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
+    if jax.config.values["jax_num_cpu_devices"] == -1 and not forced:
+        try:
+            jax.config.update("jax_num_cpu_devices", _cores())
+        except RuntimeError:
+            return
+    os.environ.setdefault("PJRT_NPROC", "1")
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def workers() -> int:
+    """How many chunks run at once: one for each device, or for each core of a lone CPU device."""
+    return _cores() if on_cpu() and jax.device_count() == 1 else jax.device_count()
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """The options above that this version of XLA knows."""
+    known = {}
+    for name, value in _CPU_OPTIONS.items() if on_cpu() else ():
+        try:
+            jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            continue
+        known[name] = value
+    return known
+
+
+def _call(static: Any, shared: Any, own: Any) -> Any:
+    leaves, structure = static
+    function = eqx.combine(shared, jax.tree.unflatten(structure, leaves))
+    return function(own)
+
+
+def _call_sharded(static: Any, shared: Any, stacked: Any) -> Any:
+    def on_device(shared: Any, own: Any) -> Any:
+        result = _call(static, shared, trees.index(own, 0))
+        return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf)[None], result)
+
+    split = PartitionSpec("workers")
+    mesh = Mesh(np.array(jax.devices()), ("workers",))
+    return jax.shard_map(
+        on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+    )(shared, stacked)
+
+
+@functools.cache
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.jit(function, static_argnums=0, compiler_options=compiler_options())
+
+
+@functools.cache
+def _threads() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_cores())
+
+
+def _split(function: Callable[[Any], Any]) -> tuple[Any, Any]:
+    shared, rest = eqx.partition(function, eqx.is_array)
+    leaves, structure = jax.tree.flatten(rest)
+    return (tuple(leaves), structure), shared
+
+
+def call(function: Callable[[Any], Any], item: Any) -> Any:
+    """`function(item)`, compiled as `spread` compiles it, on one device. Returns NumPy arrays."""
+    return jax.device_get(_compiled(_call)(*_split(function), item))
+
+
+def spread(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
+    """`[function(item) for item in items]`, compiled, and shared among the workers.
+
+    `function` is a Module or an `eqx.Partial`: new values of its arrays do not recompile. Items are
+    pytrees of NumPy arrays, all of one shape, and so are the results.
+    """
+    static, shared = _split(function)
+    width = jax.device_count()
+    if width == 1:
+        run = functools.partial(_compiled(_call), static, shared)
+        return list(_threads().map(lambda item: jax.device_get(run(item)), items))
+    results = []
+    for start in range(0, len(items), width):
+        some = items[start : start + width]
+        padded = some + some[-1:] * (width - len(some))
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
+        result = jax.device_get(_compiled(_call_sharded)(static, shared, stacked))
+        results += [trees.index(result, i) for i in range(len(some))]
+    return results

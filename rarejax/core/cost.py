@@ -1,5 +1,7 @@
 """What evaluating a model has cost."""
 
+import operator
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -20,6 +22,9 @@ class Cost(eqx.Module):
 
     def __add__(self, other: "Cost") -> "Cost":
         return jax.tree.map(jnp.add, self, other)
+
+    def __sub__(self, other: "Cost") -> "Cost":
+        return jax.tree.map(operator.sub, self, other)
 
     def total(self) -> "Cost":
         """The sum over any batch axes."""

@@ -211,6 +211,11 @@ class Estimate(eqx.Module):
         """The same estimate with one more objection, if `when` holds."""
         return self.replace(flags=self.flags | (when * int(objection)))
 
+    def charged(self, cost: Cost) -> "Estimate":
+        """The same estimate, with the cost of work that went into it, such as tuning."""
+        more = self.replace(calls=self.calls + cost.calls, work=self.work + cost.work)
+        return more.objecting(Objection.NAN, cost.nans > 0)
+
     def scaled(self, log_factor: Any) -> "Estimate":
         """The estimate of this quantity times a known constant."""
         return self.replace(

@@ -5,8 +5,10 @@ import math
 from typing import ClassVar
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Key
 
+from . import trees
 from .cost import Cost
 from .event import AbstractEvent, Outcome
 from .noise import normal
@@ -49,8 +51,13 @@ class NoiseScaling(AbstractEventPath):
         return outcome.failed | (eta == 0)
 
     def evaluate(self, position: Float[Array, " dim"], eta: Float[Array, ""]) -> Point:
-        outcome = self.event(position * jnp.where(eta == 0, 0, 1 / eta))
+        free = trees.zeros(lambda: self.event(position))
+        scaled = position / jnp.where(eta == 0, 1, eta)
+        outcome = lax.cond(eta == 0, lambda: free, lambda: self.event(scaled))
         return self._point(position, outcome, eta, outcome.cost)
+
+    def midpoint(self, low: Float[Array, ""], high: Float[Array, ""]) -> Float[Array, ""]:
+        return jnp.where(high - low > 1e-3, (low + high) / 2, low)
 
 
 class ScoreLevels(AbstractEventPath):

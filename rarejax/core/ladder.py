@@ -3,9 +3,10 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .logspace import namespace
+from .path import AbstractPath
 
 _ROOM = 64
 
@@ -66,3 +67,21 @@ class Ladder(eqx.Module):
         names = ("etas", "steps", "step_scales", "log_ratios")
         kept = {name: np.asarray(getattr(self, name))[: int(self.size)] for name in names}
         return Ladder(**{**kept, **fields})
+
+    def starts(self, path: AbstractPath) -> Bool[Array, ""]:
+        """Whether the first stage is the one that `path` can sample."""
+        return self.etas[0] == path.start
+
+    def reversed(self) -> "Ladder":
+        """The same stages, from the end to the start."""
+        order = jnp.maximum(self.size - 1 - jnp.arange(len(self.etas)), 0)
+        return eqx.tree_at(
+            lambda ladder: (ladder.etas, ladder.steps, ladder.step_scales, ladder.log_ratios),
+            self,
+            (
+                self.etas[order],
+                self.steps[order],
+                self.step_scales[order],
+                -self.log_ratios[order + 1],
+            ),
+        )

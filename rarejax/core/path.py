@@ -86,6 +86,18 @@ class AbstractPath(eqx.Module):
         """Logs of non-negative statistics of a point at `end`, to be integrated as well."""
         return jnp.zeros(0)
 
+    def midpoint(self, low: Float[Array, ""], high: Float[Array, ""]) -> Float[Array, ""]:
+        """Where a search for the next stage looks. It ends when this is not strictly between.
+
+        The default halves the number of float32 values between the two, which suits any scale.
+        """
+
+        def mirrored(bits: Array) -> Array:
+            return jnp.where(bits < 0, jnp.int32(-(2**31)) - bits, bits)
+
+        a, b = (mirrored(end.astype(jnp.float32).view(jnp.int32)) for end in (low, high))
+        return mirrored((a >> 1) + (b >> 1) + (a & b & 1)).view(jnp.float32).astype(float)
+
     def at(self, eta: ArrayLike) -> "Stage":
         return Stage(self, jnp.asarray(eta, float))
 

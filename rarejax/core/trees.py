@@ -1,5 +1,6 @@
 """Small operations on pytrees of arrays."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -17,3 +18,8 @@ def select(condition: ArrayLike, on_true: T, on_false: T) -> T:
 def index(tree: T, where: Any) -> T:
     """Index the leading axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[where], tree)
+
+
+def zeros(function: Callable[[], T]) -> T:
+    """Zeros in the shape of `function()`, which is not run."""
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function))

@@ -52,7 +52,7 @@ class Budget:
         self.rel_error, self.max_calls, self.max_seconds = rel_error, max_calls, max_seconds
         self.calls = self.work = 0
         self.interrupted = False
-        self._label = label
+        self._label, self._so_far = label, ""
         self._progress = sys.stderr.isatty() if progress is None else progress
         self._bar: Any = None
         self._began = time.monotonic()
@@ -121,12 +121,14 @@ class Budget:
         """Update the progress bar, with the name of a phase or the estimate so far."""
         if self._bar is None:
             return
-        done = self.spent
+        done, phase = max(self.spent, self._bar.n), ""
         if isinstance(news, Estimate):
-            done = max(done, (self.rel_error / max(news.rel_error, 1e-30)) ** 2)
-            value = f"{format_log(news.log_value, 2)} ± {news.rel_error:.1%}"
-            news = value if news.survivors else "no events yet"
-        self._bar.set_postfix_str(f"{news}, {self.calls:.2g} calls", refresh=False)
+            done = max(self.spent, (self.rel_error / max(news.rel_error, 1e-30)) ** 2)
+            value = f"{format_log(news.log_value, 2)} ± {news.rel_error:.1%}, "
+            self._so_far = value if news.survivors else "no events yet, "
+        else:
+            phase = f", {news}"
+        self._bar.set_postfix_str(f"{self._so_far}{self.calls:.2g} calls{phase}", refresh=False)
         self._bar.update(min(done, 1.0) - self._bar.n)
 
     def settle(self, estimate: Estimate) -> Estimate:

@@ -160,6 +160,8 @@ class Code:
     @functools.cached_property
     def generator(self) -> np.ndarray:
         """A dense `k` by `n` matrix of 0 and 1 whose rows span the code."""
+        if self.factors and self.n * self.k <= _MAX_DENSE_ENTRIES:
+            return functools.reduce(np.kron, [factor.generator for factor in self.factors])
         if self.n * max(self.n, self.m) > _MAX_DENSE_ENTRIES:
             raise ValueError(
                 f"Cannot build a dense generator matrix from {self.m} x {self.n} checks: "

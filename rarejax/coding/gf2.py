@@ -22,16 +22,15 @@ def row_reduce(words: np.ndarray, *, clear_above: bool = True) -> np.ndarray:
     """Eliminate in place. Returns each row's pivot column, or -1 for a row that has vanished."""
     pivots = np.full(len(words), -1)
     for i, row in enumerate(words):
-        used = np.flatnonzero(row)
+        used = row.nonzero()[0]
         if len(used) == 0:
             continue
         first, word = int(used[0]), int(row[used[0]])
         lowest = word & -word
         pivots[i] = 64 * first + lowest.bit_length() - 1
-        start = 0 if clear_above else i + 1
-        hit = start + np.flatnonzero(words[start:, first] & np.uint64(lowest))
-        span = slice(first, used[-1] + 1)
-        words[hit[hit != i], span] ^= row[span]
+        holds = words[:, first] & np.uint64(lowest) != 0
+        holds[i if clear_above else 0 : i + 1] = False
+        words[holds.nonzero()[0]] ^= row
     return pivots
 
 

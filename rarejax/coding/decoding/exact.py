@@ -63,13 +63,13 @@ class BitwiseMap(AbstractDecoder):
     @eqx.filter_jit
     def extrinsic(self, llr: Float[Array, " n"]) -> Float[Array, " n"]:
         """Each posterior less the bit's own LLR, found without subtracting that LLR."""
-        return self.extrinsic_along(frame_llr(llr, self.n), 0)
+        return self.extrinsic_in_lanes(frame_llr(llr, self.n))
 
-    def extrinsic_along(self, llr: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
-        """`extrinsic` of every line of finite LLRs along an axis."""
+    def extrinsic_in_lanes(self, llr: Float[Array, "n *lanes"]) -> Float[Array, "n *lanes"]:
+        """`extrinsic` of finite LLRs, for frames on the last axes."""
         if self.trellis is None:
-            return parity_extrinsic(llr, axis)
-        return bounded(jnp.apply_along_axis(self.trellis.extrinsic, axis, llr))
+            return parity_extrinsic(llr)
+        return bounded(self.trellis.extrinsic(llr))
 
     def is_codeword(self, bits: Bool[Array, " n"]) -> Bool[Array, ""]:
         ones = jax.ops.segment_sum(bits[self.edge_bits].astype(jnp.int32), self.edge_checks, self.m)

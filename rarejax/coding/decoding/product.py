@@ -1,5 +1,7 @@
 """Iterative decoding of a product code, one dimension at a time."""
 
+import functools
+import math
 import numbers
 
 import equinox as eqx
@@ -38,16 +40,36 @@ class ProductDecoder(AbstractDecoder):
     @eqx.filter_jit
     def history(self, llr: Float[Array, " n"]) -> Float[Array, "iterations n"]:
         """The posterior after each iteration."""
-        channel = frame_llr(llr, self.n).reshape([part.n for part in self.components])
+        channel = frame_llr(llr, self.n)
+        sizes = [component.n for component in self.components]
+        axes = range(len(sizes))
 
-        def iterate(replies: list[Array], _: None) -> tuple[list[Array], Array]:
-            replies = list(replies)
-            for axis, component in enumerate(self.components):
-                prior = bounded(sum(replies[:axis] + replies[axis + 1 :], channel))
-                replies[axis] = component.extrinsic_along(prior, axis)
-            return replies, (prior + replies[-1]).ravel()
+        # Branches of a switch must agree in shape, so each passes on a block for every length.
+        def to_front(axis: int, flat: Array) -> dict[int, Array]:
+            lines = flat.reshape(math.prod(sizes[:axis]), sizes[axis], -1).swapaxes(0, 1)
+            return {size: lines.reshape(size, -1) for size in sizes}
 
-        silent = [jnp.zeros_like(channel)] * len(self.components)
+        def decode(axis: int, blocks: dict[int, Array]) -> dict[int, Array]:
+            size = sizes[axis]
+            return blocks | {size: self.components[axis].extrinsic_in_lanes(blocks[size])}
+
+        def to_place(axis: int, blocks: dict[int, Array]) -> Array:
+            lines = blocks[sizes[axis]].reshape(sizes[axis], math.prod(sizes[:axis]), -1)
+            return lines.swapaxes(0, 1).ravel()
+
+        def update(axis: Array, replies: Array) -> Array:
+            values = bounded(sum((jnp.where(i == axis, 0, replies[i]) for i in axes), channel))
+            # Separate switches keep XLA from fusing the transposes into the arithmetic, which
+            # it then fails to vectorize.
+            for stage in (to_front, decode, to_place):
+                values = lax.switch(axis, [functools.partial(stage, i) for i in axes], values)
+            return lax.dynamic_update_index_in_dim(replies, values, axis, 0)
+
+        def iterate(replies: Array, _: None) -> tuple[Array, Array]:
+            replies = lax.fori_loop(0, len(sizes), update, replies)
+            return replies, sum(jnp.unstack(replies), channel)
+
+        silent = jnp.zeros((len(sizes), self.n), channel.dtype)
         return lax.scan(iterate, silent, length=self.iterations)[1]
 
     @eqx.filter_jit

@@ -1,10 +1,12 @@
 """The minimal trellis of a code, and the forward-backward recursion on it."""
 
+import functools
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -94,21 +96,73 @@ def _sections(checks: list[int], n: int) -> Iterator[_Section]:
         yield _Section(before, len(active), flips, closing)
 
 
-def _follow(values: Float[Array, " states"], branches: Int[Array, " width"]) -> Array:
+def _follow(values: Float[Array, "states *lanes"], branches: Int[Array, "2 width"]) -> Array:
     found = values.at[jnp.maximum(branches, 0)].get(
         mode="promise_in_bounds", wrap_negative_indices=False
     )
-    return jnp.where(branches < 0, _NEVER, found)
+    return jnp.where(jnp.expand_dims(branches < 0, range(2, found.ndim)), _NEVER, found)
 
 
-def _merge(zero: Array, one: Array, llr: Float[Array, ""]) -> Array:
+def _merge(branches: Float[Array, "2 width *lanes"], llr: Float[Array, "*lanes"]) -> Array:
     # Only the branch against the hard decision costs anything, so a large LLR swamps nothing.
-    merged = jnp.logaddexp(zero + jnp.minimum(llr, 0), one - jnp.maximum(llr, 0))
-    return merged - lax.stop_gradient(merged.max())
+    zero, one = branches[0] + jnp.minimum(llr, 0), branches[1] - jnp.maximum(llr, 0)
+    merged = jnp.maximum(zero, one) + jnp.log(1 + jnp.exp(jnp.minimum(zero - one, one - zero)))
+    return merged - lax.stop_gradient(merged.max(axis=0))
 
 
-def _resize(values: Array, width: int) -> Array:
-    return jnp.pad(values[:width], (0, max(width - len(values), 0)), constant_values=_NEVER)
+def _resize(values: Float[Array, "states *lanes"], width: int) -> Array:
+    padding = jnp.full((max(width - len(values), 0), *values.shape[1:]), _NEVER, values.dtype)
+    return jnp.concatenate([values[:width], padding])
+
+
+def _forward_backward(runs: tuple[_Run, ...], llr: Float[Array, "n *lanes"]) -> Array:
+    def forward(alpha: Array, section: tuple[Array, Array]) -> tuple[Array, Array]:
+        previous, own = section
+        return _merge(_follow(alpha, previous), own), alpha
+
+    def backward(beta: Array, section: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        following, own, alpha = section
+        branches = _follow(beta, following)
+        zero, one = logsumexp(alpha + branches, axis=1)
+        return _merge(branches, own), zero - one
+
+    parts = jnp.split(llr, np.cumsum([len(run.previous) for run in runs])[:-1])
+    alpha = beta = jnp.zeros_like(llr[:1])
+    alphas, replies = [], []
+    for run, part in zip(runs, parts, strict=True):
+        alpha = _resize(alpha, run.previous.shape[2])
+        alpha, before = lax.scan(forward, alpha, (run.previous, part))
+        alphas.append(before)
+    for run, part, before in zip(runs[::-1], parts[::-1], alphas[::-1], strict=True):
+        beta = _resize(beta, run.following.shape[2])
+        beta, reply = lax.scan(backward, beta, (run.following, part, before), reverse=True)
+        replies.append(reply)
+    return jnp.concatenate(replies[::-1])
+
+
+@jax.custom_batching.custom_vmap
+def _in_lanes(runs: tuple[_Run, ...], llr: Float[Array, "n *lanes"]) -> Array:
+    return _forward_backward(runs, llr)
+
+
+@_in_lanes.def_vmap
+def _add_lanes(size: int, batched: list[Any], runs: tuple[_Run, ...], llr: Array) -> tuple:
+    """Put frames on the last axis, where following a branch copies a whole row of them."""
+    if any(jax.tree.leaves(batched[0])):
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+        return jax.vmap(_forward_backward, axes)(runs, llr), True
+    return jnp.moveaxis(_in_lanes(runs, jnp.moveaxis(llr, 0, -1)), -1, 0), True
+
+
+@jax.custom_jvp
+def _extrinsic(runs: tuple[_Run, ...], llr: Float[Array, "n *lanes"]) -> Array:
+    return _in_lanes(runs, llr)
+
+
+@_extrinsic.defjvp
+def _extrinsic_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """`custom_vmap` has no reverse mode, so derivatives go round it."""
+    return jax.jvp(functools.partial(_forward_backward, primals[0]), primals[1:], tangents[1:])
 
 
 class Trellis(eqx.Module):
@@ -137,25 +191,5 @@ class Trellis(eqx.Module):
     def states(self) -> int:
         return sum(run.previous.size // 2 for run in self.runs)
 
-    def extrinsic(self, llr: Float[Array, " n"]) -> Float[Array, " n"]:
-        def forward(alpha: Array, section: tuple[Array, Array]) -> tuple[Array, Array]:
-            previous, own = section
-            return _merge(_follow(alpha, previous[0]), _follow(alpha, previous[1]), own), alpha
-
-        def backward(beta: Array, section: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            following, own, alpha = section
-            zero, one = _follow(beta, following[0]), _follow(beta, following[1])
-            return _merge(zero, one, own), logsumexp(alpha + zero) - logsumexp(alpha + one)
-
-        parts = jnp.split(llr, np.cumsum([len(run.previous) for run in self.runs])[:-1])
-        alpha = beta = jnp.zeros(1, llr.dtype)
-        alphas, replies = [], []
-        for run, part in zip(self.runs, parts, strict=True):
-            alpha = _resize(alpha, run.previous.shape[2])
-            alpha, before = lax.scan(forward, alpha, (run.previous, part))
-            alphas.append(before)
-        for run, part, before in zip(self.runs[::-1], parts[::-1], alphas[::-1], strict=True):
-            beta = _resize(beta, run.following.shape[2])
-            beta, reply = lax.scan(backward, beta, (run.following, part, before), reverse=True)
-            replies.append(reply)
-        return jnp.concatenate(replies[::-1])
+    def extrinsic(self, llr: Float[Array, "n *lanes"]) -> Float[Array, "n *lanes"]:
+        return _extrinsic(self.runs, llr)

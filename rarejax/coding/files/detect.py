@@ -6,12 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from ..code import Code, binary_matrix
-from . import alist, pchk, shifts, tables
+from . import alist, arrays, matlab, pchk, shifts, tables
 from .stored import MAX_BYTES, Stored
 from .text import Line, decode, flatten, numeric_lines
 
 _BINARY_READERS = {
     pchk.MAGIC: pchk.read_pchk,
+    b"\x93NUMPY": arrays.read_npy,
+    b"PK\x03\x04": arrays.read_npz,
 }
 
 
@@ -47,6 +49,8 @@ def _read(data: bytes, lifting: int | None) -> Stored:
     for magic, reader in _BINARY_READERS.items():
         if data.startswith(magic):
             return _unlifted(reader(data), lifting)
+    if matlab.is_mat(data):
+        return _unlifted(matlab.read_mat(data), lifting)
     text = decode(data)
     lines = numeric_lines(text)
     if banner := re.search(r"%MatrixMarket(.*)", text, re.IGNORECASE):

@@ -1,0 +1,172 @@
+"""The partition function of a grid, and the density of one output of a noisy channel."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import scipy.special
+from jaxtyping import Array, Key
+
+from ..core.estimate import Estimate
+from ..core.status import Objection
+from ..runner.budget import Budget
+from ..runner.gather import WithKey, as_key, chunks, gather
+from .channel import Channel
+from .gibbs import AbstractGibbs
+from .methods import Method, Tuned, oriented, tune
+from .model import Grid
+from .transfer import exact_log_partition
+
+_FALSE_ALARM = 1e-4
+_EXACT_REPLICAS = 2**20  # An exact answer is shown as very many replicas that all agree.
+
+
+def partition_function(
+    key: Any,
+    grid: Grid,
+    *,
+    rel_error: float = 0.05,
+    method: str = "auto",
+    width: int | None = None,
+    look_ahead: int | None = None,
+    kernel: AbstractGibbs | None = None,
+    max_calls: int | None = None,
+    max_seconds: float | None = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """Estimate Z, the sum of f over all arrays. The capacity is `log_value / (size × log 2)` bits.
+
+    Args:
+        method: "strips" (the default, for any model), "multilayer", "tree", "harmonic", or the
+            exact "transfer". One that does not apply to the model raises `ValueError`.
+        width: Rows in a strip, for "strips" and "tree".
+        look_ahead: Rows summed below each strip, for "strips".
+        kernel: The Gibbs sampler of "multilayer" and "harmonic".
+        max_calls: A call is one strip of one particle, or one Gibbs sweep. Without any limit, the
+            run ends after about a minute's work.
+    """
+    chosen, grid = Method(method, width, look_ahead, kernel), oriented(grid)
+    if chosen.name == "source":
+        raise ValueError("The method 'source' needs a channel's output. Use `output_density`.")
+    if max_calls is None and max_seconds is None and rel_error:
+        max_calls = chosen.default_calls(grid)
+    with Budget(rel_error, max_calls, max_seconds, progress, "partition function") as budget:
+        return estimate_partition(as_key(key), chosen, grid, grid, budget)
+
+
+def output_density(
+    key: Any,
+    grid: Grid,
+    output: Any,
+    *,
+    snr_db: float,
+    levels: Any = None,
+    rel_error: float = 0.05,
+    method: str = "auto",
+    width: int | None = None,
+    look_ahead: int | None = None,
+    kernel: AbstractGibbs | None = None,
+    max_calls: int | None = None,
+    max_seconds: float | None = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """Estimate p(y), the density of `output` when arrays drawn from f / Z meet Gaussian noise.
+
+    It is Z(y) / Z, where Z(y) sums f(x) p(y | x). `method` finds Z(y) as in `partition_function`,
+    and strips find Z. The one other method, "source", averages p(y | x) over the source. The
+    channel is as in `information_rate`.
+    """
+    chosen, source = Method(method, width, look_ahead, kernel), oriented(grid)
+    output = np.asarray(output, np.float64)
+    if output.shape != grid.shape or not np.all(np.isfinite(output)):
+        raise ValueError(
+            f"`output` must be {grid.shape} finite numbers; its shape is {output.shape}."
+        )
+    logs = Channel(snr_db, levels, grid.alphabet).log_likelihoods(output)
+    peaks = logs.max(axis=-1, keepdims=True)  # Kept on the host, in float64.
+    key, source_key = jr.split(as_key(key))
+    if max_calls is None and max_seconds is None and rel_error:
+        max_calls = Method("strips").default_calls(source) + chosen.default_calls(source)
+    with Budget(rel_error, max_calls, max_seconds, progress, "output density") as budget:
+        bottom = _exact(0.0)
+        if chosen.name != "source":
+            helper = chosen if chosen.name in ("strips", "transfer") else Method("strips")
+            budget.rel_error = rel_error / 2 or 0.01
+            bottom = estimate_partition(source_key, helper, source, source, budget)
+            if not bottom.survivors:
+                raise ValueError("No valid array was found, so the source has no distribution.")
+            budget.rel_error = rel_error * math.sqrt(0.75)
+        top = estimate_partition(key, chosen, oriented(grid.times(logs - peaks)), source, budget)
+        budget.rel_error = rel_error
+        ratio = Estimate.from_error(
+            top.log_value - bottom.log_value + peaks.sum(),
+            math.hypot(top.rel_error, bottom.rel_error),
+            top.replicas,
+            flags=int(top.objections | bottom.objections),
+        )
+        return budget.settle(ratio.on_host())
+
+
+def _exact(log_value: float) -> Estimate:
+    ceiling = math.inf if log_value > -math.inf else -math.inf
+    return Estimate.from_error(log_value, 0.0, _EXACT_REPLICAS, log_ceiling=ceiling).on_host()
+
+
+def estimate_partition(
+    key: Key[Array, ""], method: Method, grid: Grid, source: Grid, budget: Budget
+) -> Estimate:
+    if method.name == "transfer":
+        return _exact(exact_log_partition(grid))
+    tune_key, key = jr.split(key)
+    tuned = tune(tune_key, method, grid, source, budget, lean=False)
+    if method.name == "strips":
+        return tuned.finish(_from_both_ends(key, tuned, grid, budget))
+    return tuned.finish(gather(chunks(key, WithKey(tuned.estimator, grid)), budget))
+
+
+def is_symmetric(grid: Grid) -> bool:
+    return bool(eqx.tree_equal(grid, grid.turned()))
+
+
+def _from_both_ends(key: Array, tuned: Tuned, grid: Grid, budget: Budget) -> Estimate:
+    """Grow half the replicas from the bottom, and object if the two halves disagree.
+
+    Particles cannot foresee distant rows. If those favour what the first rows do not, every
+    replica can miss it, and only a run from the other end would tell.
+    """
+    rounding = (
+        float(jnp.finfo(jnp.result_type(float)).eps) * (abs(tuned.log_offset) + grid.size) / 4
+    )
+    if 0 < budget.rel_error < 1.5 * rounding:
+        raise ValueError(
+            f"A relative error of {budget.rel_error:.2g} is lost in the rounding of this grid's "
+            f"sums, about {rounding:.2g}. Ask for less, or turn on `jax_enable_x64`."
+        )
+    ends = [grid] if is_symmetric(grid) else [grid, grid.turned()]
+    streams = [chunks(jr.fold_in(key, i), WithKey(tuned.estimator, g)) for i, g in enumerate(ends)]
+    totals = [Estimate.nothing() for _ in ends]
+
+    def both() -> Iterator[Estimate]:
+        for parts in zip(*streams, strict=True):
+            totals[:] = (Estimate.pool(pair) for pair in zip(totals, parts, strict=True))
+            yield Estimate.pool(parts)
+
+    target = budget.rel_error
+    budget.rel_error = math.sqrt(max(target**2 - rounding**2, 0))
+    total = gather(both(), budget)
+    budget.rel_error = target
+    if total.survivors:
+        values = [math.exp(end.log_value - total.log_value) for end in totals]
+        errors = [v * end.rel_error for v, end in zip(values, totals, strict=True) if v]
+        freedom = min(end.degrees_of_freedom for end in totals)
+        reach = scipy.special.stdtrit(freedom, 1 - _FALSE_ALARM / 2) * math.hypot(*errors, rounding)
+        total = total.objecting(Objection.POOR_OVERLAP, bool(np.ptp(values) > reach))
+        floor = rounding**2 * (total.replicas - 1)
+        second, third, fourth = total.moments
+        fourth += 6 * second * floor + 3 * floor**2
+        total = total.replace(moments=np.array([second + floor, third, fourth]))
+    return total

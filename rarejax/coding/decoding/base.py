@@ -40,10 +40,16 @@ def seed_from(values: Float[Array, " n"]) -> UInt32[Array, ""]:
 
 
 def hard_decisions(
-    posterior: Shaped[Array, "n *lanes"], tie_seed: UInt32[Array, "*lanes"]
+    posterior: Shaped[Array, "n *lanes"],
+    tie_seed: UInt32[Array, "*lanes"],
+    coins: Int[Array, " n"] | None = None,
 ) -> Bool[Array, "n *lanes"]:
-    """Signs of the posterior. Each bit settles a tie by a coin that is fixed for the frame."""
+    """Signs of the posterior. Each bit settles a tie by a coin that is fixed for the frame.
+
+    `coins` says which coin each bit uses; by default, the one with its own index.
+    """
     index = lax.broadcasted_iota(jnp.uint32, posterior.shape, 0)
+    index = index if coins is None else coins.astype(jnp.uint32)
     mixed = (tie_seed + index * jnp.uint32(0x9E3779B9)) * jnp.uint32(0x85EBCA6B)
     mixed = (mixed ^ (mixed >> 15)) * jnp.uint32(0xC2B2AE35)
     return (posterior < 0) | ((posterior == 0) & (mixed >= jnp.uint32(2**31)))

@@ -1,0 +1,169 @@
+"""Belief propagation for one frame, which `vmap` turns into a fast decoder of batches."""
+
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, UInt32
+
+from ...core.batching import as_batch
+from ..code import Code
+from .base import AbstractDecoder, Decoded, hard_decisions, seed_from
+from .drivers import Finished, scan_frames, stream_frames
+from .graph import TannerGraph
+from .min_sum import FixedPointMinSum, MinSum
+from .rules import AbstractRule, CustomRule
+from .schedules import AbstractSchedule, Flooding, Layered
+from .sum_product import SumProduct
+
+MAX_LLR_CLIP = 80.0  # exp(-80) is still a normal float32.
+
+
+class BeliefPropagation(AbstractDecoder):
+    """Message passing on a code's Tanner graph, in float32 or fixed point.
+
+    Args:
+        rule: "sum-product", "min-sum", or a JAX function from the LLRs that reach one check to its
+            replies. Such a function may see dummy slots that hold `+inf`.
+        iterations: The most iterations to make. At least one is always made.
+        llr_clip: Messages from bits to checks are limited to ± this, which is at most 80.
+        early_stop: Whether to stop at the first valid codeword.
+        schedule: "flooding" or "layered" (row by row).
+        scale: Min-sum multiplies the size of its replies by this,
+        offset: and then subtracts this.
+        bits: For fixed-point min-sum, the widths of channel values and messages, and optionally
+            of posteriors. The message width takes the place of `llr_clip`.
+        step: The LLR that one unit stands for in fixed point.
+    """
+
+    schedule: AbstractSchedule
+    early_stop: Bool[Array, ""]
+    iterations: int = eqx.field(static=True)
+    n: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        code: Code,
+        rule: str | Callable[[Array], Array] = "sum-product",
+        *,
+        iterations: int = 50,
+        llr_clip: float = 20.0,
+        early_stop: bool = True,
+        schedule: str = "flooding",
+        scale: float = 1.0,
+        offset: float = 0.0,
+        bits: tuple[int, ...] | None = None,
+        step: float = 0.5,
+    ):
+        if not (isinstance(iterations, int | np.integer) and 1 <= iterations <= 100_000):
+            raise ValueError(f"The number of iterations is {iterations}. It must be 1 to 100000.")
+        arithmetic = _rule(code, rule, llr_clip, scale, offset, bits, step)
+        if schedule == "flooding":
+            self.schedule = Flooding(TannerGraph(code.matrix), arithmetic)
+        elif schedule == "layered":
+            self.schedule = Layered(code.matrix, arithmetic)
+        else:
+            raise ValueError(f"The schedule is {schedule!r}. It must be 'flooding' or 'layered'.")
+        self.early_stop = jnp.asarray(bool(early_stop))
+        self.iterations, self.n = int(iterations), code.n
+
+    def __call__(
+        self, llr: Float[Array, " n"], tie_seed: UInt32[Array, ""] | None = None
+    ) -> Decoded:
+        return as_batch(self._decode, *self._checked(llr, tie_seed))
+
+    def history(
+        self, llr: Float[Array, " n"], tie_seed: UInt32[Array, ""] | None = None
+    ) -> Decoded:
+        """The state after each iteration, on a leading axis. After an early stop it repeats."""
+        llr, seed = self._checked(llr, tie_seed)
+        _, states = scan_frames(*self._inputs(llr[None], seed[None]))
+        decoded = jax.vmap(self._outputs, (0, None))(states, seed[None])
+        return jax.tree.map(lambda leaf: leaf[:, 0], decoded)
+
+    def _checked(self, llr: Array, tie_seed: Array | None) -> tuple[Array, Array]:
+        llr = jnp.asarray(llr, jnp.float32)
+        if llr.shape != (self.n,):
+            raise ValueError(
+                f"The LLRs have shape {llr.shape}, but the code has {self.n} bits. "
+                "Decode one frame, and use `jax.vmap` for a batch."
+            )
+        seed = seed_from(llr) if tie_seed is None else jnp.asarray(tie_seed, jnp.uint32)
+        return jnp.where(jnp.isnan(llr), 0, llr), seed
+
+    def _inputs(self, llr: Float[Array, "frames n"], seeds: Array) -> tuple:
+        channel = _columns(self.schedule.rule.from_llr(llr), self.schedule.graph.order)
+        return self.schedule, channel, seeds, self.early_stop, self.iterations
+
+    def _outputs(self, finished: Finished, seeds: Array) -> Decoded:
+        position = self.schedule.graph.position
+        posterior = _columns(finished.posterior, position)
+        bits = jax.vmap(hard_decisions, (0, 0, None))(posterior, seeds, position)
+        return Decoded(self.schedule.rule.to_llr(posterior), bits, *finished[1:])
+
+    def _decode(self, llr: Float[Array, "frames n"], seeds: Array) -> Decoded:
+        inputs = self._inputs(llr, seeds)
+        lanes = _cpu_lanes(len(llr), self.schedule.graph.slots, inputs[1].dtype.itemsize)
+        if lanes >= len(llr):
+            return self._outputs(scan_frames(*inputs)[0], seeds)
+        finished = lax.platform_dependent(
+            cpu=lambda: stream_frames(*inputs, lanes), default=lambda: scan_frames(*inputs)[0]
+        )
+        return self._outputs(finished, seeds)
+
+
+def _columns(rows: Array, order: Array | None) -> Array:
+    if order is None:
+        return rows
+    return jax.vmap(lambda row: row.at[order].get(mode="promise_in_bounds"))(rows)
+
+
+def _cpu_lanes(frames: int, edges: int, item_size: int) -> int:
+    """Rows of at least two vectors, or LLVM vectorizes the wrong loop; more for short codes."""
+    row_bytes = 384 if edges < 1000 and frames >= 384 else 192 if frames >= 192 else 128
+    return row_bytes // item_size
+
+
+def _rule(
+    code: Code,
+    rule: str | Callable[[Array], Array],
+    llr_clip: float,
+    scale: float,
+    offset: float,
+    bits: tuple[int, ...] | None,
+    step: float,
+) -> AbstractRule:
+    if not 0 < llr_clip <= MAX_LLR_CLIP:
+        raise ValueError(f"The LLR clip is {llr_clip}. It must be above 0 and at most 80.")
+    if not (0 < scale < math.inf and 0 <= offset < math.inf):
+        raise ValueError(
+            f"The scale is {scale} and the offset {offset}. "
+            "The scale must be positive, and the offset 0 or more."
+        )
+    if rule != "min-sum" and (scale != 1 or offset != 0 or bits is not None):
+        raise ValueError("A scale, an offset or bit widths apply to the min-sum decoder only.")
+    if callable(rule):
+        return CustomRule(rule, jnp.asarray(llr_clip, jnp.float32))
+    if rule == "sum-product":
+        return SumProduct(llr_clip)
+    if rule != "min-sum":
+        raise ValueError(
+            f"The rule is {rule!r}. It must be 'sum-product', 'min-sum' or a function."
+        )
+    if bits is None:
+        return MinSum(llr_clip, scale, offset)
+    if len(bits) not in (2, 3) or min(bits) < 2 or max(bits[:2]) > 10 or max(bits) > 15:
+        raise ValueError(
+            f"The bit widths are {bits}. Give those of channel values and messages (2 to 10), "
+            "and optionally of posteriors (2 to 15)."
+        )
+    if not 0 < step < math.inf:
+        raise ValueError(f"The quantizer's step is {step}. It must be positive.")
+    degree = int(np.bincount(code.matrix.indices).max())
+    if 2 ** (bits[0] - 1) + (degree + 1) * 2 ** (bits[1] - 1) > 2**15:
+        raise ValueError(f"Sums of {degree} messages of {bits[1]} bits do not fit in 16 bits.")
+    return FixedPointMinSum((bits[0], bits[1], (*bits, 15)[2]), step, scale, offset)

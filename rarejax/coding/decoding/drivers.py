@@ -1,0 +1,120 @@
+"""Run a schedule on a batch of frames until each has finished."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int, Shaped, UInt32
+
+from .base import hard_decisions
+from .graph import get, put, take
+from .schedules import AbstractSchedule
+
+
+class Finished(NamedTuple):
+    posterior: Shaped[Array, "frames n"]
+    iterations: Int[Array, " frames"]
+    valid: Bool[Array, " frames"]
+
+
+def scan_frames(
+    schedule: AbstractSchedule,
+    channel: Shaped[Array, "frames n"],
+    tie_seeds: UInt32[Array, " frames"],
+    early_stop: Bool[Array, ""],
+    limit: int,
+) -> tuple[Finished, Finished]:
+    """One lane for each frame, as suits an accelerator. Gives the last state and every state.
+
+    A frame that has stopped keeps its state, and once all have, the iterations are skipped.
+    """
+    channel, frames = channel.T, len(channel)
+
+    def iterate(state: Finished, replies: Array) -> tuple[Finished, Array]:
+        posterior, replies = schedule.iterate(
+            channel, state.posterior, replies, jnp.zeros(frames, bool)
+        )
+        posterior = jnp.where(state.valid & early_stop, state.posterior, posterior)
+        valid = schedule.graph.satisfied(hard_decisions(posterior, tie_seeds).astype(jnp.int32))
+        return Finished(posterior, state.iterations + ~(state.valid & early_stop), valid), replies
+
+    def step(carry: tuple[Finished, Array], _: None) -> tuple[tuple[Finished, Array], Finished]:
+        carry = lax.cond(carry[0].valid.all() & early_stop, lambda *c: c, iterate, *carry)
+        return carry, carry[0]._replace(posterior=carry[0].posterior.T)
+
+    first = Finished(channel, jnp.zeros(frames, jnp.int32), jnp.zeros(frames, bool))
+    (last, _), states = lax.scan(step, (first, schedule.no_replies(channel)), length=limit)
+    return last._replace(posterior=last.posterior.T), states
+
+
+class _Lanes(NamedTuple):
+    channel: Shaped[Array, "n lanes"]
+    posterior: Shaped[Array, "n lanes"]
+    replies: Shaped[Array, "edges lanes"]
+    frame: Int[Array, " lanes"]  # Past the last frame in a lane that is idle.
+    iterations: Int[Array, " lanes"]
+    waiting: Int[Array, ""]  # The next frame to load.
+    out: Finished
+
+
+def stream_frames(
+    schedule: AbstractSchedule,
+    channel: Shaped[Array, "frames n"],
+    tie_seeds: UInt32[Array, " frames"],
+    early_stop: Bool[Array, ""],
+    limit: int,
+    lanes: int,
+) -> Finished:
+    """A few lanes that stay in a CPU's cache; each takes the next frame when it finishes one."""
+    frames = len(channel)
+    index = jnp.arange(lanes, dtype=jnp.int32)
+
+    def step(old: _Lanes) -> _Lanes:
+        posterior, replies = schedule.iterate(
+            old.channel, old.posterior, old.replies, old.iterations == 0
+        )
+        iterations, busy = old.iterations + 1, old.frame < frames
+        spent = iterations >= limit
+        seeds = take(tie_seeds, jnp.minimum(old.frame, frames - 1))
+        # The branch also keeps XLA from deciding each bit again for each of its checks.
+        valid = lax.cond(
+            early_stop | spent.any(),
+            lambda bits: schedule.graph.satisfied(bits),
+            lambda _: jnp.zeros(lanes, bool),
+            hard_decisions(posterior, seeds).astype(f"int{8 * posterior.dtype.itemsize}"),
+        )
+        done = ((valid & early_stop) | spent) & busy
+        count = jnp.sum(done, dtype=jnp.int32)
+        rank = jnp.sum(done & (index < index[:, None]), axis=1, dtype=jnp.int32)
+        leaving = jnp.sum(index * (done & (rank == index[:, None])), axis=1, dtype=jnp.int32)
+
+        def unload(i: Array, rows: Array) -> Array:
+            lane = get(leaving, i)
+            return put(rows, get(posterior, lane, 1), get(old.frame, lane))
+
+        def load(i: Array, columns: Array) -> Array:
+            return put(columns, get(channel, old.waiting + i), get(leaving, i), 1)
+
+        target = jnp.where(done, old.frame, frames)
+        out = Finished(
+            lax.fori_loop(0, count, unload, old.out.posterior),
+            old.out.iterations.at[target].set(iterations, mode="drop"),
+            old.out.valid.at[target].set(valid, mode="drop"),
+        )
+        loaded, new = lax.fori_loop(0, count, load, old.channel), done.astype(channel.dtype)
+        return _Lanes(
+            loaded,
+            loaded * new + posterior * (1 - new),
+            replies,
+            jnp.where(done, old.waiting + rank, old.frame),
+            jnp.where(done, 0, iterations),
+            old.waiting + count,
+            out,
+        )
+
+    first = take(channel, jnp.minimum(index, frames - 1)).T
+    out = Finished(jnp.zeros_like(channel), jnp.zeros(frames, jnp.int32), jnp.zeros(frames, bool))
+    start = _Lanes(
+        first, first, schedule.no_replies(first), index, 0 * index, jnp.int32(lanes), out
+    )
+    return lax.while_loop(lambda state: state.waiting < frames + lanes, step, start).out

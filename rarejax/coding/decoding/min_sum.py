@@ -1,0 +1,108 @@
+"""The min-sum rule, in floating and in fixed point."""
+
+import functools
+import operator
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .rules import SIGN, AbstractFoldingRule, as_bits, as_float
+
+_SCALE_BITS = 6
+
+
+class MinSum(AbstractFoldingRule):
+    """Min-sum in float32. A reply's size is `max(scale * smallest - offset, 0)`."""
+
+    llr_clip: Float[Array, ""]
+    scale: Float[Array, ""]
+    offset: Float[Array, ""]
+
+    def __init__(self, llr_clip: float, scale: float = 1.0, offset: float = 0.0):
+        self.llr_clip = jnp.asarray(llr_clip, jnp.float32)
+        self.scale = jnp.asarray(scale, jnp.float32)
+        self.offset = jnp.asarray(offset, jnp.float32)
+
+    def extrinsic(self, posterior: Array, reply: Array) -> Array:
+        return posterior - reply  # Clipped in `_smallest`, where it takes one operation.
+
+    def neutral(self) -> Array:
+        return self.llr_clip
+
+    def _smallest(self, messages: Sequence[Array]) -> tuple[Array, Array]:
+        # Sizes of floats compare as integers, which spares the NaN handling of a float minimum.
+        sizes = [as_bits(message) & ~SIGN for message in messages]
+        sign = functools.reduce(operator.xor, map(as_bits, messages)) & SIGN
+        return functools.reduce(jnp.minimum, sizes, as_bits(self.llr_clip)), sign
+
+    def fold(self, messages: Sequence[Array]) -> Array:
+        size, sign = self._smallest(messages)
+        return as_float(size | sign)
+
+    def reply(self, messages: Sequence[Array]) -> Array:
+        size, sign = self._smallest(messages)
+        return as_float(jnp.maximum(as_bits(self.scale * as_float(size) - self.offset), 0) | sign)
+
+
+class FixedPointMinSum(AbstractFoldingRule):
+    """Min-sum on integers in int16 lanes.
+
+    A channel LLR is divided by `step` and rounded, half to even. A value of `b` bits saturates at
+    ±(2^(b-1) - 1). A reply's size is `max(floor(scale * smallest) - offset / step, 0)`.
+    """
+
+    step: Float[Array, ""]
+    channel_limit: Int[Array, ""]
+    message_limit: Int[Array, ""]
+    posterior_limit: Int[Array, ""]
+    numerator: Int[Array, ""]
+    offset: Int[Array, ""]
+
+    def __init__(
+        self, bits: tuple[int, int, int], step: float, scale: float = 1.0, offset: float = 0.0
+    ):
+        numerator, steps = scale * 2**_SCALE_BITS, offset / step
+        if numerator != round(numerator) or scale > 1:
+            nearest = min(round(numerator) / 2**_SCALE_BITS, 1.0)
+            raise ValueError(
+                f"In fixed point the scale must be a multiple of 1/64, at most 1. "
+                f"It is {scale}; the nearest is {nearest}."
+            )
+        if abs(steps - round(steps)) > 1e-6 or steps > 2**10:
+            raise ValueError(f"The offset {offset} must be a small multiple of the step {step}.")
+        self.step = jnp.asarray(step, jnp.float32)
+        limits = (jnp.asarray(2 ** (width - 1) - 1, jnp.int16) for width in bits)
+        self.channel_limit, self.message_limit, self.posterior_limit = limits
+        self.numerator = jnp.asarray(round(numerator), jnp.int16)
+        self.offset = jnp.asarray(round(steps), jnp.int16)
+
+    def from_llr(self, llr: Float[Array, "..."]) -> Array:
+        steps = jnp.round(llr.astype(jnp.float32) / self.step)
+        return jnp.clip(steps, -self.channel_limit, self.channel_limit).astype(jnp.int16)
+
+    def to_llr(self, value: Array) -> Float[Array, "..."]:
+        return value * self.step
+
+    def total(self, values: Sequence[Array]) -> Array:
+        return jnp.clip(super().total(values), -self.posterior_limit, self.posterior_limit)
+
+    def extrinsic(self, posterior: Array, reply: Array) -> Array:
+        return posterior - reply  # Saturated in `_smallest`.
+
+    def neutral(self) -> Array:
+        return self.message_limit
+
+    def _smallest(self, messages: Sequence[Array]) -> tuple[Array, Array]:
+        """The least size, and -1 if the product of the signs is negative, else 0."""
+        size = functools.reduce(jnp.minimum, map(jnp.abs, messages), self.message_limit)
+        return size, functools.reduce(operator.xor, messages) >> 15
+
+    def fold(self, messages: Sequence[Array]) -> Array:
+        size, sign = self._smallest(messages)
+        return (size ^ sign) - sign
+
+    def reply(self, messages: Sequence[Array]) -> Array:
+        size, sign = self._smallest(messages)
+        size = jnp.maximum(((size * self.numerator) >> _SCALE_BITS) - self.offset, 0)
+        return (size ^ sign) - sign

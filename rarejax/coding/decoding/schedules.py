@@ -1,0 +1,117 @@
+"""One iteration of message passing, for a block of frames on the last axis."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import lax
+from jaxtyping import Array, Bool, Shaped
+
+from .graph import Checks, TannerGraph, padded_lists, slot_counts, take
+from .rules import AbstractRule
+
+Values = Shaped[Array, "n lanes"]
+Replies = Shaped[Array, "edges lanes"]
+
+
+class AbstractSchedule(eqx.Module):
+    graph: TannerGraph
+    rule: AbstractRule
+
+    @abc.abstractmethod
+    def no_replies(self, channel: Values) -> Replies:
+        """The replies of the checks before the first iteration."""
+
+    @abc.abstractmethod
+    def iterate(
+        self, channel: Values, posterior: Values, replies: Replies, fresh: Bool[Array, " lanes"]
+    ) -> tuple[Values, Replies]:
+        """The next posterior and replies. A `fresh` lane ignores the replies that it holds."""
+
+    def _messages(self, checks: Checks, posteriors: Array, last: Array) -> Array:
+        messages = self.rule.extrinsic(posteriors, last)
+        if checks.real is not None:
+            messages = jnp.where(checks.real.reshape(-1, 1), messages, self.rule.neutral())
+        return messages.reshape(*checks.bits.shape, -1)
+
+
+class Flooding(AbstractSchedule):
+    """All checks reply at once, then all bits add up."""
+
+    def no_replies(self, channel: Values) -> Replies:
+        return jnp.zeros((self.graph.slots + 1, channel.shape[1]), channel.dtype)
+
+    def iterate(
+        self, channel: Values, posterior: Values, replies: Replies, fresh: Bool[Array, " lanes"]
+    ) -> tuple[Values, Replies]:
+        keep, start = (~fresh).astype(replies.dtype), 0  # A select here would not vectorize.
+        for checks in self.graph.checks:
+            last = replies[start : start + checks.bits.size] * keep
+            messages = self._messages(checks, take(posterior, checks.bits.ravel()), last)
+            replies = self.rule.write_replies(messages, replies, start)
+            start += checks.bits.size
+        start = 0
+        for edges in self.graph.bit_edges:
+            own = channel[start : start + edges.shape[1]]
+            total = self.rule.total([own, *(take(replies, slot) for slot in edges)])
+            posterior = lax.dynamic_update_slice_in_dim(posterior, total, start, 0)
+            start += edges.shape[1]
+        return posterior, replies
+
+
+def _layers(matrix: scipy.sparse.csr_array) -> list[np.ndarray]:
+    """Sets of rows that share no bit, in an order that acts as the rows' own order does."""
+    latest, levels = np.zeros(matrix.shape[1], int), np.zeros(matrix.shape[0], int)
+    for row, bits in enumerate(np.split(matrix.indices, matrix.indptr[1:-1])):
+        levels[row] = latest[bits].max(initial=0)
+        latest[bits] = levels[row] + 1
+    sizes = np.bincount(levels)
+    # All layers get one width. A layer costs about as much as three more checks.
+    width = min(np.unique(sizes), key=lambda w: np.sum(-(-sizes // w)) * (w + 3))
+    by_level = np.split(np.argsort(levels, kind="stable"), np.cumsum(sizes)[:-1])
+    return [rows[i : i + width] for rows in by_level for i in range(0, len(rows), width)]
+
+
+class Layered(AbstractSchedule):
+    """The checks reply one after another, in the order of the rows, and bits update at once."""
+
+    layers: Checks
+
+    def __init__(self, matrix: scipy.sparse.csr_array, rule: AbstractRule):
+        self.graph, self.rule = TannerGraph(matrix), rule
+        layers, slots = _layers(matrix), slot_counts(matrix).max()
+        table = np.full((len(layers), slots, max(map(len, layers))), -1)
+        for layer, rows in zip(table, layers, strict=True):
+            layer[:, : len(rows)] = padded_lists(matrix, rows, slots, -1)
+        position = self.graph.position
+        self.layers = Checks.of(
+            table, np.arange(matrix.shape[1]) if position is None else np.asarray(position)
+        )
+
+    def no_replies(self, channel: Values) -> Replies:
+        return jnp.zeros((self.layers.bits.size, channel.shape[1]), channel.dtype)
+
+    def iterate(
+        self, channel: Values, posterior: Values, replies: Replies, fresh: Bool[Array, " lanes"]
+    ) -> tuple[Values, Replies]:
+        keep, size = (~fresh).astype(replies.dtype), self.layers.bits[0].size
+
+        def update(carry: tuple[Array, Array], layer: tuple[Checks, Array]) -> tuple:
+            (posterior, replies), (checks, start) = carry, layer
+            bits = checks.bits.ravel()
+            old = lax.dynamic_slice_in_dim(replies, start, size) * keep
+            current = take(posterior, bits)
+            messages = self._messages(checks, current, old)
+            new = self.rule.write_replies(messages, old, 0)
+            if checks.real is not None:  # Dummy slots write past the end, each to its own row.
+                spare = len(posterior) + jnp.arange(size, dtype=bits.dtype)
+                bits = jnp.where(checks.real.ravel(), bits, spare)
+            posterior = posterior.at[bits].set(
+                self.rule.exchange(current, old, new), mode="drop", unique_indices=True
+            )
+            return (posterior, lax.dynamic_update_slice_in_dim(replies, new, start, 0)), None
+
+        starts = size * jnp.arange(len(self.layers.bits))
+        return lax.scan(update, (posterior, replies), (self.layers, starts))[0]

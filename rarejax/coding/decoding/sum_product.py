@@ -1,0 +1,96 @@
+"""The sum-product rule."""
+
+import functools
+import math
+import operator
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .rules import SIGN, AbstractFoldingRule, as_bits, as_float
+
+_FRACTION_BITS = 21
+_FRACTION = (1 << _FRACTION_BITS) - 1
+_ONE = 127 << 23
+_MAX_EXPONENT = 500  # LLRs saturate near 346, so differences of two codes stay inside int32.
+
+
+def _encode(ratio: Array) -> Array:
+    return (as_bits(ratio) - (_ONE - 2)) >> (23 - _FRACTION_BITS)
+
+
+def _decode(code: Array) -> Array:
+    return as_float((code << (23 - _FRACTION_BITS)) + _ONE)
+
+
+def _shifted(code: Array, exponent: Array) -> Array:
+    """The ratio times `2**exponent`, saturating."""
+    exponent = jnp.clip(exponent + (code >> _FRACTION_BITS), -_MAX_EXPONENT, _MAX_EXPONENT)
+    return (exponent << _FRACTION_BITS) | (code & _FRACTION)
+
+
+class SumProduct(AbstractFoldingRule):
+    """Sum-product on likelihood ratios, with no `exp`, `log` or cancellation in the loop.
+
+    A ratio is a float with 11 bits of exponent and 21 of fraction, held in an int32, which
+    resolves LLRs to 5e-7 at every size up to 346. A message to a check is the odds of the bit's
+    less likely value, as a float32 that carries the LLR's sign.
+    """
+
+    least_odds: Float[Array, ""]
+
+    def __init__(self, llr_clip: float):
+        self.least_odds = jnp.asarray(math.exp(-llr_clip), jnp.float32)
+
+    def from_llr(self, llr: Float[Array, "..."]) -> Array:
+        limit = _MAX_EXPONENT * math.log(2)
+        llr = jnp.clip(llr.astype(jnp.float32), -limit, limit)
+        exponent = lax.round(llr * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
+        rest = llr - exponent * 0.693359375 - exponent * (math.log(2) - 0.693359375)
+        return (exponent.astype(jnp.int32) << _FRACTION_BITS) + _encode(jnp.exp(rest))
+
+    def to_llr(self, value: Array) -> Float[Array, "..."]:
+        exponent = (value + (1 << (_FRACTION_BITS - 1))) >> _FRACTION_BITS
+        rest = _decode(value - (exponent << _FRACTION_BITS))
+        return exponent.astype(jnp.float32) * math.log(2) + jnp.log(rest)
+
+    def total(self, values: Sequence[Array]) -> Array:
+        if len(values) > 100:  # The product of the fractions must stay below 2**127.
+            return self.total([self.total(values[:100]), *values[100:]])
+        code = _encode(functools.reduce(operator.mul, [_decode(v & _FRACTION) for v in values]))
+        exponent = functools.reduce(operator.add, [v >> _FRACTION_BITS for v in values])
+        return _shifted(code, exponent)
+
+    def exchange(self, posterior: Array, old: Array, new: Array) -> Array:
+        a, b, c = (_decode(value & _FRACTION) for value in (posterior, old, new))
+        i, j, k = (value >> _FRACTION_BITS for value in (posterior, old, new))
+        return _shifted(_encode(a / b * c), i - j + k)
+
+    def extrinsic(self, posterior: Array, reply: Array) -> Array:
+        high, low = jnp.maximum(posterior, reply), jnp.minimum(posterior, reply)
+        low = jnp.maximum(low - (high & ~_FRACTION), -(120 << _FRACTION_BITS))
+        odds = _decode(low) / _decode(high & _FRACTION)
+        clipped = jnp.maximum(as_bits(odds), as_bits(self.least_odds))
+        return as_float(clipped | ((posterior - reply) & SIGN))
+
+    def neutral(self) -> Array:
+        return jnp.zeros((), jnp.float32)
+
+    def _parities(self, messages: Sequence[Array]) -> tuple[Array, Array, Array]:
+        """Weights of an even and an odd number of wrong hard decisions, and the signs' product."""
+        odd = jnp.abs(messages[0])
+        even, sign = jnp.ones_like(odd), as_bits(messages[0])
+        for message in messages[1:]:
+            odds = jnp.abs(message)
+            even, odd, sign = even + odd * odds, odd + even * odds, sign ^ as_bits(message)
+        return even, odd, sign
+
+    def fold(self, messages: Sequence[Array]) -> Array:
+        even, odd, sign = self._parities(messages)
+        return as_float(as_bits(odd / even) | (sign & SIGN))
+
+    def reply(self, messages: Sequence[Array]) -> Array:
+        even, odd, sign = self._parities(messages)
+        return _encode(jnp.where(sign < 0, odd, even) / jnp.where(sign < 0, even, odd))

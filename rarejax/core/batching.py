@@ -1,0 +1,56 @@
+"""Let a function of one input be computed by a faster function of a batch."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+
+def separate(tree: Any) -> tuple[Any, Any]:
+    """The hashable rest of a pytree, and its arrays. `rejoin` undoes this."""
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    leaves, structure = jax.tree.flatten(rest)
+    return (tuple(leaves), structure), arrays
+
+
+def rejoin(static: Any, arrays: Any) -> Any:
+    return eqx.combine(arrays, jax.tree.unflatten(static[1], static[0]))
+
+
+def as_batch(function: Callable[..., Any], *inputs: Array) -> Any:
+    """Call `function`, which takes batches, on one input.
+
+    Under any nest of `vmap`s it is called once, on one flat batch, and so can lay that out as it
+    likes. `function` is a Module or a bound method of one. Reverse-mode gradients do not pass.
+    """
+    static, arrays = separate(function)
+    outputs = _merging(static)(arrays, *(x[None] for x in inputs))
+    return jax.tree.map(lambda leaf: leaf[0], outputs)
+
+
+@functools.lru_cache(maxsize=64)
+def _merging(static: Any) -> Callable[..., Any]:
+    compiled = jax.jit(lambda arrays, *inputs: rejoin(static, arrays)(*inputs))
+    function = jax.custom_batching.custom_vmap(compiled)
+
+    @function.def_vmap
+    def merge_axes(size: int, batched: list, arrays: Any, *inputs: Array) -> tuple:
+        def widen(has_axis: bool, x: Array) -> Array:
+            return x if has_axis else jnp.broadcast_to(x, (size, *x.shape))
+
+        inputs = tuple(map(widen, batched[1:], inputs))
+        if any(jax.tree.leaves(batched[0])):  # A batch of different functions.
+            arrays = jax.tree.map(widen, batched[0], arrays)
+            outputs = lax.map(lambda item: function(*item), (arrays, *inputs))
+        else:
+            inner = inputs[0].shape[1]
+            outputs = function(arrays, *(x.reshape(size * inner, *x.shape[2:]) for x in inputs))
+            outputs = jax.tree.map(lambda x: x.reshape(size, inner, *x.shape[1:]), outputs)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return function

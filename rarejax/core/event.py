@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.scipy.special import log_ndtr
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .cost import Cost
@@ -38,6 +39,11 @@ class AbstractEvent(eqx.Module):
 
     dim: eqx.AbstractVar[int]
 
+    @property
+    def is_indicator(self) -> bool:
+        """Whether each outcome's value is 0 or 1, as counting and paths require."""
+        return True
+
     @abc.abstractmethod
     def __call__(self, noise: Float[Array, " dim"]) -> Outcome:
         """The outcome for one noise vector."""
@@ -61,3 +67,22 @@ class LimitState(AbstractEvent):
                 "It must return one number."
             )
         return Outcome.of(-margin.reshape(()))
+
+
+class Conditional(AbstractEvent):
+    """The event that one more standard normal exceeds `threshold(noise)`: the g-method.
+
+    That normal is integrated out, so each outcome is a probability and not a 0 or a 1. Its variance
+    is never higher than the indicator's, and often far lower. Use it with `importance`.
+    """
+
+    threshold: Callable[[Float[Array, " dim"]], Float[Array, ""]]
+    dim: int = eqx.field(static=True)
+
+    @property
+    def is_indicator(self) -> bool:
+        return False
+
+    def __call__(self, noise: Float[Array, " dim"]) -> Outcome:
+        outcome = Outcome.of(-self.threshold(noise))
+        return eqx.tree_at(lambda o: o.log_value, outcome, log_ndtr(outcome.score))

@@ -22,6 +22,10 @@ class AbstractEventPath(AbstractPath):
     smooth: ClassVar[bool] = False
     gaussian: ClassVar[bool] = True
 
+    def __check_init__(self) -> None:
+        if not self.event.is_indicator:
+            raise ValueError("A path needs an event that happens or not; this one is conditional.")
+
     def sample(self, key: Key[Array, ""]) -> Float[Array, " dim"]:
         return normal(key, self.event.dim)
 

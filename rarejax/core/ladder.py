@@ -85,3 +85,13 @@ class Ladder(eqx.Module):
                 -self.log_ratios[order + 1],
             ),
         )
+
+    def interpolated(self, etas: np.ndarray) -> "Ladder":
+        """A ladder with other stages, and settings read off this one's. Runs on the host."""
+        size = int(self.size)
+
+        def at(values: Array | np.ndarray) -> np.ndarray:
+            return np.interp(etas, self.etas[:size], values[:size])
+
+        log_ratios = np.diff(at(np.cumsum(self.log_ratios)), prepend=0.0)
+        return Ladder(etas, np.ceil(at(self.steps)), at(self.step_scales), log_ratios)

@@ -108,7 +108,8 @@ class Scout(eqx.Module):
                 origin,
             )
             distance = sum(jax.tree.leaves(gaps))
-            settled = (steps >= 4) & (distance < 1.5 * earlier[(steps + 1) // 2 % len(earlier)])
+            levelled = distance < 1.5 * earlier[steps // 2 % len(earlier)]
+            settled = (steps >= 6) & (steps % 2 == 0) & levelled
             earlier = earlier.at[steps].set(distance, mode="drop")
             return ~settled & (steps < self.max_steps), population, scale, steps, earlier
 

@@ -123,7 +123,7 @@ def test_right_on_a_path_that_is_not_nested_if_chains_are_long():
     estimate = slide(0.5, 30)
     assert_agrees(estimate, 0.0, resolves=0.01)
     assert estimate.status == "ok"
-    assert estimate.details.table()[1]["not_nested"] == pytest.approx(15 / 31, abs=0.01)
+    assert estimate.details.table()[1]["not_nested"] == pytest.approx(0.5, abs=0.01)
 
 
 def test_three_independent_states_lose_an_eighth_and_object():

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from ..core import trees
+from ..core.batching import rejoin, separate
 
 # A worker's kernels are too short to share between threads: with XLA's defaults, two cores run a
 # decoder more slowly than one.
@@ -66,9 +66,7 @@ def compiler_options() -> dict[str, Any]:
 
 
 def _call(static: Any, shared: Any, own: Any) -> Any:
-    leaves, structure = static
-    function = eqx.combine(shared, jax.tree.unflatten(structure, leaves))
-    return function(own)
+    return rejoin(static, shared)(own)
 
 
 def _call_sharded(static: Any, shared: Any, stacked: Any) -> Any:
@@ -93,15 +91,9 @@ def _threads() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_cores())
 
 
-def _split(function: Callable[[Any], Any]) -> tuple[Any, Any]:
-    shared, rest = eqx.partition(function, eqx.is_array)
-    leaves, structure = jax.tree.flatten(rest)
-    return (tuple(leaves), structure), shared
-
-
 def call(function: Callable[[Any], Any], item: Any) -> Any:
     """`function(item)`, compiled as `spread` compiles it, on one device. Returns NumPy arrays."""
-    return jax.device_get(_compiled(_call)(*_split(function), item))
+    return jax.device_get(_compiled(_call)(*separate(function), item))
 
 
 def spread(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
@@ -110,7 +102,7 @@ def spread(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
     `function` is a Module or an `eqx.Partial`: new values of its arrays do not recompile. Items are
     pytrees of NumPy arrays, all of one shape, and so are the results.
     """
-    static, shared = _split(function)
+    static, shared = separate(function)
     width = jax.device_count()
     if width == 1:
         run = functools.partial(_compiled(_call), static, shared)

@@ -18,16 +18,18 @@ from .budget import Budget
 from .devices import spread, workers
 
 
-def chain_lengths(pilot: Ladder, updates: int, max_calls: float = math.inf) -> np.ndarray:
-    """Transitions, of `updates` updates each, that give one run a relative variance near 1.
+def chain_lengths(
+    pilot: Ladder, updates: int, variance: float, max_calls: float = math.inf
+) -> np.ndarray:
+    """Transitions, of `updates` updates each, that give one run about this relative variance.
 
-    A stage that passes on a share `p` of its states adds `(1/p - 1) / independent states` to that
-    variance. The lengths are cut so that a run makes at most `max_calls` calls.
+    A stage that passes on a share `p` of its states adds `(1/p - 1) / independent states` to the
+    variance of the run's log. The lengths are cut so that a run makes at most `max_calls` calls.
     """
     size = int(pilot.size)
     odds = np.expm1(np.clip(-np.asarray(pilot.log_ratios, float)[1:size], 0.5, 7))
     memory = np.maximum(np.asarray(pilot.steps)[:size] / updates, 1)
-    lengths = size * np.append(odds, 1.0) * memory
+    lengths = size * np.append(odds, 1.0) * memory / math.log1p(variance)
     lengths[0] *= 4  # Exact draws are cheap.
     lengths *= min(1.0, max_calls / np.sum(lengths * (updates + 2)))
     return np.maximum(lengths.astype(int), 2)

@@ -1,0 +1,145 @@
+"""Error rates by the methods that need no patterns: counting, LIS and splitting."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Key
+
+from ..core.estimate import Estimate
+from ..core.event_paths import NoiseScaling, ScoreLevels
+from ..core.ladder import Ladder
+from ..estimators.bridges import Bridge
+from ..estimators.linked_runs import LinkedSampler
+from ..estimators.particles import ParticleSampler
+from ..estimators.stages import Stages
+from ..kernels.crank_nicolson import CrankNicolson
+from ..kernels.repeat import Repeat
+from ..runner.budget import Budget
+from ..runner.counting import counts
+from ..runner.devices import workers
+from ..runner.gather import gather
+from ..runner.linked import chain_lengths, linked_estimates
+from ..runner.particles import populations
+from ..runner.pilot import tune_ladder
+from .problem import Problem
+from .result import Findings
+
+LOG_FLOOR = math.log(1e-100)
+
+
+def kernel() -> CrankNicolson:
+    """Steps of mixed sizes, since a trapped frame bears far larger ones than a slow frame."""
+    return CrankNicolson(1.0, spread=1.5)
+
+
+def by_counting(key: Key[Array, ""], problem: Problem, budget: Budget) -> Findings:
+    batch = problem.frames_for(2e9, 32, 2**15)
+    size = batch * (2 if batch * problem.frame_cost < 1e9 else 1)
+    stream = counts(key, problem.event, size, batch, budget.calls_left)
+    return Findings("direct", gather(stream, budget))
+
+
+@dataclasses.dataclass(frozen=True)
+class LinkedOptions:
+    """Settings of LIS in Neal's terms. A pilot chooses those that are left out.
+
+    Args:
+        etas: Rising to 1. Stage η holds the noise that fails when divided by η. Stage 0 is implied.
+        omegas: The step size at each η, or one for all.
+        lengths: Transitions at each η, or one for all. Stage 0 may come first, or takes the next's.
+        updates: Metropolis updates in one transition.
+    """
+
+    etas: Sequence[float] | None = None
+    omegas: Sequence[float] | None = None
+    lengths: Sequence[int] | None = None
+    updates: int = 6
+    bridge: Bridge = "geometric"
+
+    def __post_init__(self) -> None:
+        etas, omegas, lengths = self.etas, self.omegas, self.lengths
+        if etas is not None and not (np.all(np.diff([0, *etas]) > 0) and list(etas)[-1:] == [1]):
+            raise ValueError(f"The values of η are {list(etas)}. They must rise from above 0 to 1.")
+        if omegas is not None and not all(0 < omega <= 1 for omega in omegas):
+            raise ValueError(f"The values of ω are {list(omegas)}. They must lie in (0, 1].")
+        if self.updates < 1 or (lengths is not None and min(lengths, default=0) < 1):
+            raise ValueError("Chain lengths and the number of updates must be at least 1.")
+        stages = 1 if etas is None else len(etas)
+        for name, values, extra in (("ω", omegas, 0), ("chain lengths", lengths, etas is not None)):
+            if values is not None and len(values) not in (1, stages, stages + extra):
+                raise ValueError(
+                    f"There are {len(values)} {name} for {0 if etas is None else stages} given "
+                    "values of η. Give one, or one for each η."
+                )
+
+
+def linked_sampler(
+    key: Key[Array, ""], problem: Problem, budget: Budget, options: LinkedOptions, runs: int
+) -> LinkedSampler:
+    """The sampler for these options, sized so that `runs` runs fit in the budget."""
+    path = NoiseScaling(problem.event)
+    etas = None if options.etas is None else np.array([0, *options.etas], float)
+    if etas is not None and options.omegas is not None and options.lengths is not None:
+        ladder = Ladder(etas)
+    else:
+        size = problem.frames_for(4e7, 128, 1024)
+        size = int(min(size, max(2 ** np.floor(np.log2(budget.calls_left / 2000 + 1)), 16)))
+        ladder = tune_ladder(
+            key, path, kernel(), budget, num_particles=size, survival=0.2, max_steps=32,
+            log_floor=LOG_FLOOR,
+        ).ladder  # fmt: skip
+        ladder = ladder if etas is None else ladder.interpolated(etas)
+        # Mixed in with compilation, the pilot's pace understates that of the runs.
+        affordable = min(budget.calls_left, budget.seconds_left * budget.calls / budget.seconds * 2)
+        # A variance near 2 is cheapest. A loose target, which one batch would overshoot, takes more.
+        variance = min(max(runs * budget.rel_error**2 / 3, 2), 4)
+        lengths = chain_lengths(ladder, options.updates, variance, 0.8 * affordable / runs)
+        ladder = ladder.replace(steps=lengths)
+
+    def per_stage(values: Sequence[float]) -> np.ndarray:
+        return np.pad(values, (int(ladder.size) - len(values), 0), mode="edge")
+
+    if options.lengths is not None:
+        ladder = ladder.replace(steps=per_stage(options.lengths))
+    if options.omegas is not None:
+        ladder = ladder.replace(step_scales=per_stage(options.omegas))
+    step = kernel() if options.omegas is None else CrankNicolson()
+    return LinkedSampler(path, Repeat(step, options.updates), ladder, options.bridge)
+
+
+def by_linking(
+    key: Key[Array, ""], problem: Problem, budget: Budget, options: LinkedOptions
+) -> Findings:
+    pilot_key, key = jr.split(key)
+    size = problem.frames_for(2e6, 64, 256)
+    size = int(min(size, max(2 ** np.floor(np.log2(budget.calls_left / 2e4 + 1)), 8)))
+    sampler = linked_sampler(pilot_key, problem, budget, options, size * workers())
+    piece = max(int(1e9 / (size * (options.updates + 2) * problem.frame_cost)), 1)
+    piece = int(max(min(piece, budget.calls_left / (400 * size)), 1))
+    fer = gather(linked_estimates(key, sampler, budget, size, piece), budget)
+    return Findings("lis", fer, _stages(fer, sampler.ladder))
+
+
+def by_splitting(key: Key[Array, ""], problem: Problem, budget: Budget) -> Findings:
+    pilot_key, key = jr.split(key)
+    path, size = ScoreLevels(problem.event), problem.frames_for(1e8, 256, 4096)
+    size = int(min(size, max(2 ** np.floor(np.log2(budget.calls_left / 2000 + 1)), 16)))
+    pilot = tune_ladder(
+        pilot_key, path, kernel(), budget, num_particles=size, max_steps=16, log_floor=LOG_FLOOR
+    )
+    sampler = ParticleSampler(path, kernel(), pilot.ladder, jnp.ones(()))
+    fer = gather(populations(key, sampler, budget, size), budget)
+    return Findings("splitting", fer, _stages(fer, pilot.ladder))
+
+
+def _stages(estimate: Estimate, ladder: Ladder) -> dict[str, list]:
+    if not isinstance(estimate.details, Stages):
+        return {"stages": []}
+    rows = zip(
+        estimate.details.table(), ladder.step_scales.tolist(), ladder.steps.tolist(), strict=False
+    )
+    return {"stages": [{**row, "omega": omega, "steps": steps} for row, omega, steps in rows]}

@@ -1,0 +1,138 @@
+"""The error rate of a code and its decoder, in one call."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax.random as jr
+import numpy as np
+
+from .. import __version__
+from ..core.estimate import Estimate
+from ..core.status import Objection
+from ..runner.budget import Budget
+from ..runner.gather import as_key
+from .chains import LinkedOptions, by_counting, by_linking, by_splitting
+from .failure import DecodingFailure
+from .floor import FloorFinder
+from .load import load_code
+from .patterns import Pattern, checked_sets
+from .problem import Problem
+from .result import ErrorRate
+from .settings import SCALES, OperatingPoint, Receiver
+
+METHODS = ("auto", "direct", "lis", "splitting", "mixture", "sphere")
+_DEFAULT_SECONDS = 3600.0
+
+
+def error_rates(
+    key: Any,
+    code: Any,
+    *,
+    method: str = "auto",
+    rel_error: float = 0.1,
+    max_frames: int | None = None,
+    max_seconds: float | None = None,
+    lis: LinkedOptions | None = None,
+    patterns: Sequence[Pattern | Sequence[int]] | None = None,
+    search: bool = True,
+    progress: bool | None = None,
+    **settings: Any,
+) -> Iterator[ErrorRate]:
+    """Frame and bit error rates at each of several noise levels, given as they are found.
+
+    The settings are checked before this returns. Ctrl-C ends the sweep with the current point.
+
+    Args:
+        key: A JAX key or an integer seed.
+        code: Anything that `load_code` takes.
+        method: One of auto, direct, lis, splitting, mixture and sphere.
+        rel_error: The standard error of the frame error rate, over that rate; 0 runs to a limit.
+        max_frames: Limit for each point, tuning included.
+        max_seconds: Limit for each point. With neither limit, it is an hour.
+        lis: Your own settings for LIS.
+        patterns: Sets of bits for the mixture, besides those that the search finds.
+        search: If false, the mixture holds the given patterns only.
+        progress: Whether to show a bar; by default only on a terminal.
+        settings: The noise levels, as exactly one of `ebn0_db`, `esn0_db`, `sigma`, `crossover` and
+            `erasure`; `decoder`, one of sum-product, min-sum, map and product, a check rule or an
+            `AbstractDecoder`; the options of `BeliefPropagation`; and `info_bits`, to count errors
+            on that many first bits only.
+    """
+    given = {scale: v for scale in SCALES if (v := settings.pop(scale, None)) is not None}
+    if len(given) != 1:
+        raise ValueError(f"Give the noise levels as exactly one of {', '.join(SCALES)}.")
+    if method not in METHODS:
+        raise ValueError(f"The method is {method!r}. Choose from {', '.join(METHODS)}.")
+    if lis is not None and method != "lis":
+        raise ValueError(f"η, ω and chain lengths belong to the method lis, not {method}.")
+    if (patterns is not None or not search) and method not in ("auto", "mixture"):
+        raise ValueError(f"Patterns belong to the methods auto and mixture, not {method}.")
+    if max_frames is None and max_seconds is None and rel_error > 0:
+        max_seconds = _DEFAULT_SECONDS
+    limits = (rel_error, max_frames, max_seconds, progress)
+    Budget(*limits)
+    seed = int(key) if isinstance(key, int | np.integer) else None
+    key, code, receiver = as_key(key), load_code(code), Receiver(**settings)
+    if code.k == 0:
+        raise ValueError("The code has no information bits: its checks have full rank.")
+    ((scale, values),) = given.items()
+    points = [OperatingPoint(scale, float(value), code.rate) for value in np.ravel(values)]
+    decoder, info_bits = receiver.build(code), receiver.info_bits
+    events = [DecodingFailure(code, decoder, p.channel(), info_bits=info_bits) for p in points]
+    finder = FloorFinder(code, checked_sets(code, patterns or ()), search)
+    run = {
+        "auto": finder.automatically,
+        "direct": by_counting,
+        "lis": lambda *arguments: by_linking(*arguments, lis or LinkedOptions()),
+        "splitting": by_splitting,
+        "mixture": finder.by_mixture,
+        "sphere": finder.by_sphere,
+    }[method]
+    common = {
+        "code": code.name,
+        "n": code.n,
+        "k": code.k,
+        "rate": code.rate,
+        **receiver.describe(),
+        "requested_method": method,
+        "rel_error": rel_error,
+        "seed": seed,
+        "version": __version__,
+    }
+
+    def sweep() -> Iterator[ErrorRate]:
+        for point, event in zip(points, events, strict=True):
+            # A point's key depends on its noise level, and not on its place in the sweep.
+            own_key = jr.fold_in(key, np.float32(point.sigma or point.value).view(np.uint32))
+            with Budget(*limits, label=str(point)) as budget:
+                found = run(own_key, Problem(code, event), budget)
+            yield ErrorRate(
+                found.fer,
+                _bit_error_rate(found.fer),
+                found.method,
+                budget.seconds,
+                {**point.describe(), **common},
+                found.explanation,
+                found.patterns,
+                found.failures,
+            )
+            if found.fer.flags & Objection.INTERRUPTED:
+                return
+
+    return sweep()
+
+
+def error_rate(key: Any, code: Any, **options: Any) -> ErrorRate:
+    """`error_rates` at one noise level."""
+    if any(np.size(options.get(scale)) != 1 for scale in SCALES):
+        raise ValueError("`error_rate` takes one noise level. For several, use `error_rates`.")
+    return next(error_rates(key, code, **options))
+
+
+def _bit_error_rate(fer: Estimate) -> Estimate:
+    if not fer.survivors:  # The frames' bound is one for the bits too.
+        return fer
+    return fer.losses[0].replace(
+        calls=fer.calls, work=fer.work, flags=int(fer.objections), log_ceiling=math.log(1)
+    )

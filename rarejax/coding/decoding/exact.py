@@ -31,7 +31,8 @@ def decide(
     llr: Float[Array, " n"], posterior: Float[Array, " n"], tie_seed: UInt32[Array, ""] | None
 ) -> Bool[Array, " n"]:
     """Hard decisions. A posterior within rounding error of 0 is a tie, so it favours no word."""
-    tied = jnp.abs(posterior) <= 16 * jnp.finfo(posterior.dtype).eps * jnp.abs(llr)
+    scale = 1 + jnp.abs(llr) + jnp.minimum(jnp.abs(llr), 100).mean()  # Of the terms in its sum.
+    tied = jnp.abs(posterior) <= 8 * jnp.finfo(posterior.dtype).eps * scale
     seed = seed_from(llr) if tie_seed is None else tie_seed
     return hard_decisions(jnp.where(tied, 0, posterior), seed)
 

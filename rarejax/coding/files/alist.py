@@ -97,7 +97,8 @@ def _read_without_degrees(lines: list[Line], m: int, n: int) -> Stored:
             f"line {lines[1].number}: the largest degree is given as {lines[1].values[1]}, "
             f"but the lists make it {largest}"
         )
-    return Stored(matrix, either_way=True)
+    note = "the alist has no degrees and lists its ones once, so damage could pass unseen"
+    return Stored(matrix, warnings=[note], either_way=True)
 
 
 def write_alist(code: Code, path: str | os.PathLike[str]) -> None:

@@ -112,7 +112,8 @@ def _sparse(arrays: dict[str, np.ndarray]) -> scipy.sparse.sparray:
         build = scipy.sparse.csr_array if layout == "csr" else scipy.sparse.csc_array
         return build((values, indices.astype(int), pointers.astype(int)), (m, n))
     coords = arrays.get("coords", [arrays[name] for name in ("row", "col") if name in arrays])
-    if layout == "coo" and np.ndim(coords) == 2 and all(x.dtype.kind in "iu" for x in coords):
+    paired = np.shape(coords) == (2, values.size)
+    if layout == "coo" and paired and all(x.dtype.kind in "iu" for x in coords):
         return scipy.sparse.coo_array((values, tuple(x.astype(int) for x in coords)), (m, n))
     raise ValueError(
         f"array 'format': cannot read this {layout[:10]!r} matrix; save it as CSR, CSC or COO"

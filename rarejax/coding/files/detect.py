@@ -54,8 +54,10 @@ def _read(data: bytes, lifting: int | None) -> Stored:
     text = decode(data)
     lines = numeric_lines(text)
     if banner := re.search(r"%MatrixMarket(.*)", text, re.IGNORECASE):
-        words = re.findall(r"[\w-]+", banner[1].lower())
+        words = re.findall(r"[\w-]+", banner[1].lower())[:4]
         return _unlifted(tables.read_matrix_market(words, lines), lifting)
+    if len(lines) == len(lines[0].values) == 1:
+        raise ValueError(f"line {lines[0].number}: the file holds one number, and no matrix")
     if shifts.is_nr_table(lines):
         return shifts.read_nr_table(lines, lifting)
     for body in (lines, tables.without_labels(lines)):

@@ -16,9 +16,12 @@ _MARKS = (
 _PLAIN = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "|": ";"} | dict.fromkeys("\"'[]{}\x1a\ufeff\u200b", " ")
 )
-_COMMENT = re.compile(r"#|%|//")
+_COMMENT = re.compile(r"#|%|//|```")
+_CELL_ERROR = re.compile(r"#(N/A|DIV/0!|REF!|VALUE!|NAME\?|NUM!|NULL!)")
+_ASSIGNMENT = re.compile(r"^[ \t]*\w+[ \t]*=[ \t]*\[", re.MULTILINE)
 _NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _LARGEST = 2**53
+_MAX_LINES = 2**22
 
 
 class Line(NamedTuple):
@@ -40,7 +43,8 @@ def decode(data: bytes) -> str:
         text = data.decode("latin-1")
     if "\0" in text:
         raise ValueError("it holds zero bytes, so it is neither text nor a known binary format")
-    text = unicodedata.normalize("NFKC", text).translate(_PLAIN)
+    text = _ASSIGNMENT.sub("", unicodedata.normalize("NFKC", text).lstrip("\ufeff"))
+    text = text.translate(_PLAIN)
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -52,11 +56,14 @@ def _fields(line: str) -> list[str]:
 
 def _is_title(fields: list[str], following: list[str]) -> bool:
     """Whether a line above the data is words. A first row with a typo in it must not pass."""
-    numeric = sum(bool(_NUMBER.fullmatch(field)) for field in fields)
-    if numeric == len(fields):
+    numbers = [float(field) for field in fields if _NUMBER.fullmatch(field)]
+    if len(numbers) == len(fields):
         return False
-    if 2 * numeric < len(fields):
-        return not (len(fields) == 1 and re.fullmatch(r"[01]*.[01]*", fields[0]))
+    fills_a_row = len(numbers) >= max(len(following) - 1, 2)
+    if fills_a_row and (len(following) > 3 or set(numbers) <= {-1, 0, 1}):
+        return False
+    if 2 * len(numbers) < len(fields):
+        return not re.fullmatch(r"(?=.{3})[01]*.[01]*", " ".join(fields))
     has_word = any(re.search(r"[^\W\d_]{2}|[:=]", field) for field in fields)
     return has_word and len(fields) != len(following)
 
@@ -87,8 +94,12 @@ def _check_separators(number: int, line: str, fields: list[str]) -> None:
 
 def numeric_lines(text: str) -> list[Line]:
     """The lines that hold numbers, without comments, titles and blank lines."""
+    if (count := text.count("\n")) > _MAX_LINES:
+        raise ValueError(f"it has {count} lines, over the limit of {_MAX_LINES}")
     content = []
     for number, raw in enumerate(text.split("\n"), 1):
+        if error := _CELL_ERROR.search(raw):  # It would pass for a comment.
+            raise ValueError(f"line {number}: {error[0]} is a spreadsheet's error, not a number")
         raw = " ".join(_COMMENT.split(raw, maxsplit=1)[0].split())
         if line := raw.strip(" ,;"):
             margin = raw[: raw.index(line[0])]

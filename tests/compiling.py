@@ -8,7 +8,10 @@ _OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": 
 
 def hastily(function):
     """`eqx.filter_jit`, a few times faster to compile."""
-    return eqx.filter_jit(function, compiler_options=_OPTIONS if _known() else {})
+    options = _OPTIONS if _known() else {}
+    return eqx.filter_jit(
+        lambda *args, **kwargs: function(*args, **kwargs), compiler_options=options
+    )
 
 
 def _known():

@@ -50,7 +50,7 @@ class LayerDetails(AbstractDetails):
         return found | Objection.POOR_OVERLAP if biased else found
 
 
-def _average(means: Any, alive: Array) -> Any:
+def average(means: Any, alive: Array) -> Any:
     def one(leaf: Array) -> Array:
         mask = alive.reshape(-1, *[1] * (leaf.ndim - 1))
         return jnp.sum(leaf, 0, where=mask) / jnp.maximum(jnp.sum(alive), 1).astype(leaf.dtype)
@@ -58,10 +58,10 @@ def _average(means: Any, alive: Array) -> Any:
     return jax.tree.map(one, means)
 
 
-def _jackknife(statistic: Callable[[Any], Array], means: Any, alive: Array) -> tuple[Array, ...]:
+def jackknife(statistic: Callable[[Any], Array], means: Any, alive: Array) -> tuple[Array, ...]:
     """A log statistic of the replicas' average, its standard error, and its exponential's bias."""
     others = jnp.maximum(jnp.sum(alive) - 1.0, 1)
-    centre = _average(means, alive)
+    centre = average(means, alive)
     value = statistic(centre)
     without = jax.tree.map(lambda mean, own: mean + (mean - own) / others, centre, means)
     shifts = jnp.where(alive, jax.vmap(statistic)(without) - value, 0)
@@ -91,7 +91,7 @@ def summarize(
     """
     alive, halves = layers.alive, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), layers.means)
     means = jax.tree.map(lambda leaf: leaf.mean(0), layers.means)
-    centre, count = _average(means, alive), jnp.sum(alive)
+    centre, count = average(means, alive), jnp.sum(alive)
     crossings = jnp.minimum(centre["rising"], centre["falling"]).min() * count * layers.steps
 
     def total(means: Means) -> Array:
@@ -104,7 +104,7 @@ def summarize(
     bias = jnp.nan_to_num(bias, posinf=0, neginf=0)
 
     def estimate(statistic: Callable[[Means], Array], **fields: Any) -> Estimate:
-        value, error, excess = _jackknife(statistic, means, alive)
+        value, error, excess = jackknife(statistic, means, alive)
         value = jnp.where(jnp.isfinite(value) & (count > 0), value - excess, -jnp.inf)
         value, error = value + jnp.sum(layers.log_guesses), jnp.hypot(error, bias)
         return Estimate.from_error(value, error, jnp.where(count > 0, count, len(alive)), **fields)
@@ -113,8 +113,8 @@ def summarize(
         return estimate(lambda means: total(means) + jnp.log(means["losses"][i]))
 
     pulls = halves["pull"] - centre["pull"]
-    between = _average(jnp.mean(pulls**2, 1), alive)
-    drift, drift_error, _ = _jackknife(change, halves, alive)
+    between = average(jnp.mean(pulls**2, 1), alive)
+    drift, drift_error, _ = jackknife(change, halves, alive)
     details = LayerDetails(
         jnp.ones((), jnp.int32),
         log_ratios(centre) + layers.log_guesses,
@@ -134,7 +134,7 @@ def summarize(
     thin = (crossings < _MIN_CROSSINGS) | (count < 0.75 * len(alive))
     return (
         result.objecting(Objection.NAN, layers.cost.nans > 0)
-        .objecting(Objection.INVALID_PATH, cut_short | (ladder.etas[0] != path.start))
+        .objecting(Objection.INVALID_PATH, cut_short | ~ladder.starts(path))
         .objecting(Objection.STUCK, (count > 0) & jnp.any(centre["acceptance"] == 0))
         .objecting(Objection.POOR_OVERLAP, thin)
     )

@@ -56,6 +56,15 @@ def stage_count(ladder: Ladder, num_stages: int | None) -> int:
     return num_stages
 
 
+def replica_count(num_replicas: int) -> int:
+    if num_replicas < 4:
+        raise ValueError(
+            f"`num_replicas` is {num_replicas}, but the error bar and the test of mixing compare "
+            "replicas. Use at least 4, and better 16."
+        )
+    return num_replicas
+
+
 def bridge_terms(kind: Bridge, forward: Array, backward: Array) -> tuple[Array, Array]:
     """The bridge density over each side's own, from log ratios that are centred on a guess."""
     zero = jnp.zeros_like(forward)
@@ -141,14 +150,10 @@ def run_layers(
     Every chain measures as many steps as the ladder's longest, since they advance together. The
     climb adds an eighth to that and the burn-in a quarter. Stage 0 is drawn exactly at each step.
     """
-    if num_replicas < 4:
-        raise ValueError(
-            f"`num_replicas` is {num_replicas}, but the error bar and the test of mixing compare "
-            "replicas. Use at least 4, and better 16."
-        )
     etas, scales = ladder.etas[:num_stages], ladder.step_scales[:num_stages]
     half = jnp.maximum((jnp.max(ladder.steps) + 1) // 2, 1)
-    keys = jax.vmap(lambda key: jr.split(key, 4), out_axes=1)(replica_keys(key, num_replicas))
+    keys = replica_keys(key, replica_count(num_replicas))
+    keys = jax.vmap(lambda key: jr.split(key, 4), out_axes=1)(keys)
 
     def transition(key: Array, point: Point, eta: Array, scale: Array) -> tuple:
         return kernel.rescaled(scale).step(key, point, path.at(eta))

@@ -35,12 +35,12 @@ class WeightTail(AbstractDetails):
     log_weights: Any  # Falling, and padded with -inf.
 
     @staticmethod
-    def of(log_weights: Float[Array, " samples"]) -> "WeightTail":
+    def of(log_weights: Any) -> "WeightTail":
         """Keep the largest of these weights. Works under `jit`."""
-        kept = _LONGEST_TAIL + 1
-        clean = jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf)
-        padded = jnp.pad(clean, (0, max(kept - len(clean), 0)), constant_values=-jnp.inf)
-        return WeightTail(jax.lax.top_k(padded, kept)[0])
+        xp, kept = namespace(log_weights), _LONGEST_TAIL + 1
+        clean = xp.where(log_weights < np.inf, log_weights, -np.inf)
+        padded = xp.pad(clean, (0, max(kept - len(clean), 0)), constant_values=-np.inf)
+        return WeightTail(jax.lax.top_k(padded, kept)[0] if xp is jnp else -np.sort(-padded)[:kept])
 
     def merge(self, other: Self) -> Self:
         xp = namespace(self.log_weights)

@@ -41,7 +41,6 @@ class Runs(eqx.Module):
     log_target: np.ndarray
     log_weights: np.ndarray
     acceptance: float  # Of the local moves.
-    cost: Cost
 
 
 def _run(log_density: Callable[[Array], Array], inputs: tuple) -> tuple:
@@ -141,11 +140,11 @@ class Annealer:
             (seed, envelope, starts.astype(real), *settings, self._watched.astype(real)),
         )
         self.nans += int(cost.nans)
-        self.budget.charge(cost)
+        # A NaN would end the budget, but only those met after `watch` should.
+        self.budget.charge(Cost(cost.calls, cost.work, 0 * cost.nans))
         return Runs(
             positions.astype(np.float64),
             log_target.astype(np.float64),
             log_weights.astype(np.float64) + sum(map(float, constant)),
             float(accepted.mean()) / max((steps - 1) * (1 - _JUMP_SHARE), 1),
-            cost,
         )

@@ -188,8 +188,9 @@ class RectangleGibbs(AbstractGibbs):
             drawn = jax.vmap(corners, (None, 0, 0, 0))(sites, rows, cols, noise)
             return sites.at[rows[:, :, None], cols[:, None]].set(drawn), None
 
-        shifts = jr.randint(shift_key, (lengths.max(), 2), 0, lengths)
-        noise = jr.gumbel(noise_key, (lengths.max(), lengths.min(), len(blocks)))
+        rounds = -(-grid.size // (4 * lengths.min()))
+        shifts = jr.randint(shift_key, (rounds, 2), 0, lengths)
+        noise = jr.gumbel(noise_key, (rounds, lengths.min(), len(blocks)))
         return lax.scan(update, jnp.asarray(sites), (shifts, noise))[0]
 
 

@@ -28,8 +28,8 @@ from .trellis import entries
 # Effort is counted in entries of strip tables, each of which takes a few nanoseconds on a CPU.
 _CHUNK_EFFORT = 3e7
 _MAX_REPLICA_EFFORT = 4e8
-_DEFAULT_EFFORT = 3e10
-_SWEEP_EFFORT = 20  # Of one site in a Gibbs sweep.
+_DEFAULT_EFFORT = 2e10
+_SWEEP_EFFORT = 50  # Of one site in a Gibbs sweep.
 _MAX_PARTICLES = 2**16
 _OPTIONS = {
     "strips": ("width", "look_ahead"),
@@ -63,11 +63,13 @@ class Method:
     def default_calls(self, grid: Grid) -> int:
         """A cap on calls that is a minute or two of one core."""
         if self.name != "strips":
-            return int(_DEFAULT_EFFORT / (_SWEEP_EFFORT * grid.size + 200))
-        width, look_ahead = layout(grid, self.width, self.look_ahead)
-        return int(
-            _DEFAULT_EFFORT * grid.shape[0] / width / particle_effort(grid, width, look_ahead)
-        )
+            return int(_DEFAULT_EFFORT / (_SWEEP_EFFORT * (grid.size + 32)))
+        return int(_DEFAULT_EFFORT * grid.shape[0] / (self.width or 1) / self.particle_effort(grid))
+
+    def particle_effort(self, grid: Grid) -> float:
+        (rows, cols), (width, look_ahead) = grid.shape, layout(grid, self.width, self.look_ahead)
+        counts = grid.row_weights[1] + 1 if grid.limited else 1
+        return (cols * (entries(grid, width + look_ahead) * counts + 16) + 64) * rows / width
 
 
 class Tuned(eqx.Module):
@@ -100,35 +102,39 @@ def oriented(grid: Grid) -> Grid:
     return grid.transposed() if across > down else grid
 
 
-def particle_effort(grid: Grid, width: int, look_ahead: int) -> float:
-    counts = grid.row_weights[1] + 1 if grid.limited else 1
-    return (grid.shape[1] * (entries(grid, width + look_ahead) * counts + 16) + 64) * (
-        grid.shape[0] / width
-    )
-
-
-def enough_particles(
-    run: Callable[[int], Estimate], effort: float, budget: Budget
-) -> tuple[int, Estimate]:
-    """The fewest particles for which the replicas of the pilot `run(particles)` roughly agree."""
+def enough_particles(spread: Callable[[int], float], effort: float, budget: Budget) -> int:
+    """The fewest particles for which `spread`, the relative variance of a replica, is small."""
     particles = 8
     while True:
         budget.show(f"pilot, {particles} particles")
-        pilot = run(particles)
-        budget.charge(pilot)
         room = min(_MAX_REPLICA_EFFORT / effort, _MAX_PARTICLES) / particles
-        agree = pilot.survivors and pilot.moments[0] < 0.5
-        if agree or room < 2 or budget.exhausted:
-            return particles, pilot
+        if spread(particles) < 0.5 or room < 2 or budget.exhausted:
+            return particles
         particles *= int(min(room, 8))
+
+
+def relative_variance(estimate: Estimate) -> float:
+    return estimate.rel_error**2 * estimate.replicas if estimate.survivors else math.inf
+
+
+def strips(method: Method, particles: int, replicas: int, log_offset: float = 0.0) -> Tuned:
+    estimator = eqx.Partial(
+        strip_importance,
+        num_particles=particles,
+        num_replicas=replicas,
+        width=method.width,
+        look_ahead=method.look_ahead,
+        log_offset=jnp.asarray(log_offset, float),
+    )
+    return Tuned(estimator, log_offset)
 
 
 def tune(
     key: Key[Array, ""], method: Method, grid: Grid, source: Grid, budget: Budget, *, lean: bool
 ) -> Tuned:
-    """`lean` asks for the least work that gives a fair estimate, rather than for a full chunk."""
+    """`lean` asks multilayer for the fewest replicas, as suits one output among many."""
     if method.name == "strips":
-        return _strips(key, method, grid, budget, lean)
+        return _strips(key, method, grid, budget)
     if method.name == "multilayer":
         return _multilayer(key, exploring(grid, method.kernel), grid, budget, lean)
     sizes: dict[str, Any] = {"num_chains": 16, "num_steps": 256}
@@ -154,31 +160,23 @@ def tune(
     return Tuned(eqx.Partial(tree_harmonic_mean, kernel=tree, safe=safe, **sizes), power=-1)
 
 
-def _strips(key: Array, method: Method, grid: Grid, budget: Budget, lean: bool) -> Tuned:
-    width, look_ahead = layout(grid, method.width, method.look_ahead)
-    effort = particle_effort(grid, width, look_ahead)
+def _strips(key: Array, method: Method, grid: Grid, budget: Budget) -> Tuned:
+    effort, pilots = method.particle_effort(grid), []
 
     def replicas(particles: int) -> int:
         return int(np.clip(_CHUNK_EFFORT / effort / particles, 2, 64))
 
-    def estimator(particles: int, replicas: int, log_offset: float) -> Any:
-        return eqx.Partial(
-            strip_importance,
-            num_particles=particles,
-            num_replicas=replicas,
-            width=width,
-            look_ahead=look_ahead,
-            log_offset=jnp.asarray(log_offset, float),
-        )
-
-    def run(particles: int) -> Estimate:
+    def spread(particles: int) -> float:
         count = replicas(particles)
-        stream = chunks(jr.fold_in(key, particles), WithKey(estimator(particles, count, 0.0), grid))
-        return Estimate.pool(list(itertools.islice(stream, -(-16 // count))))
+        estimator = WithKey(strips(method, particles, count).estimator, grid)
+        some = itertools.islice(chunks(jr.fold_in(key, particles), estimator), -(-16 // count))
+        pilots.append(Estimate.pool(list(some)))
+        budget.charge(pilots[-1])
+        return relative_variance(pilots[-1])
 
-    particles, pilot = enough_particles(run, effort, budget)
-    log_offset = float(np.float32(pilot.log_value)) if pilot.survivors else 0.0
-    return Tuned(estimator(particles, 4 if lean else replicas(particles), log_offset), log_offset)
+    particles = enough_particles(spread, effort, budget)
+    log_offset = float(np.float32(pilots[-1].log_value)) if pilots[-1].survivors else 0.0
+    return strips(method, particles, replicas(particles), log_offset)
 
 
 def _layers(

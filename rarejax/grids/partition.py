@@ -14,11 +14,12 @@ from jaxtyping import Array, Key
 from ..core.estimate import Estimate
 from ..core.status import Objection
 from ..runner.budget import Budget
-from ..runner.gather import WithKey, as_key, chunks, gather
+from ..runner.gather import WithKey, as_key, chunks, gather, is_settled
 from .channel import Channel
 from .gibbs import AbstractGibbs
 from .methods import Method, Tuned, oriented, tune
 from .model import Grid
+from .single_layer import Overlap
 from .transfer import exact_log_partition
 
 _FALSE_ALARM = 1e-4
@@ -124,19 +125,30 @@ def estimate_partition(
     tune_key, key = jr.split(key)
     tuned = tune(tune_key, method, grid, source, budget, lean=False)
     if method.name == "strips":
-        return tuned.finish(_from_both_ends(key, tuned, grid, budget))
-    return tuned.finish(gather(chunks(key, WithKey(tuned.estimator, grid)), budget))
+        return tuned.finish(_from_all_sides(key, tuned, grid, budget))
+
+    def done(total: Estimate) -> bool:
+        if is_settled(total, budget.rel_error):
+            return True
+        hopeless = isinstance(total.details, Overlap) and total.details.missed > 0.5
+        return hopeless and budget.rel_error > 0 and total.replicas >= 128
+
+    return tuned.finish(gather(chunks(key, WithKey(tuned.estimator, grid)), budget, done))
 
 
-def is_symmetric(grid: Grid) -> bool:
-    return bool(eqx.tree_equal(grid, grid.turned()))
+def sides(grid: Grid) -> list[Grid]:
+    """The grid as seen from its top, from its bottom and from its left, where that may differ."""
+    views = [grid] if eqx.tree_equal(grid, grid.turned()) else [grid, grid.turned()]
+    tables = [grid.log_field, *(factor.log_table for factor in grid.factors)]
+    banded = any(np.any(table != table[:1]) for table in tables)
+    return [*views, grid.transposed()] if banded and grid.reach[0] <= grid.reach[1] else views
 
 
-def _from_both_ends(key: Array, tuned: Tuned, grid: Grid, budget: Budget) -> Estimate:
-    """Grow half the replicas from the bottom, and object if the two halves disagree.
+def _from_all_sides(key: Array, tuned: Tuned, grid: Grid, budget: Budget) -> Estimate:
+    """Grow the replicas from different sides, and object if the sides disagree.
 
     Particles cannot foresee distant rows. If those favour what the first rows do not, every
-    replica can miss it, and only a run from the other end would tell.
+    replica can miss it, and only a run from another side would tell.
     """
     rounding = (
         float(jnp.finfo(jnp.result_type(float)).eps) * (abs(tuned.log_offset) + grid.size) / 4
@@ -146,18 +158,18 @@ def _from_both_ends(key: Array, tuned: Tuned, grid: Grid, budget: Budget) -> Est
             f"A relative error of {budget.rel_error:.2g} is lost in the rounding of this grid's "
             f"sums, about {rounding:.2g}. Ask for less, or turn on `jax_enable_x64`."
         )
-    ends = [grid] if is_symmetric(grid) else [grid, grid.turned()]
+    ends = sides(grid)
     streams = [chunks(jr.fold_in(key, i), WithKey(tuned.estimator, g)) for i, g in enumerate(ends)]
     totals = [Estimate.nothing() for _ in ends]
 
-    def both() -> Iterator[Estimate]:
+    def pooled() -> Iterator[Estimate]:
         for parts in zip(*streams, strict=True):
             totals[:] = (Estimate.pool(pair) for pair in zip(totals, parts, strict=True))
             yield Estimate.pool(parts)
 
     target = budget.rel_error
     budget.rel_error = math.sqrt(max(target**2 - rounding**2, 0))
-    total = gather(both(), budget)
+    total = gather(pooled(), budget)
     budget.rel_error = target
     if total.survivors:
         values = [math.exp(end.log_value - total.log_value) for end in totals]

@@ -28,13 +28,14 @@ from ..runner.gather import WithKey, as_key, chunks, gather
 from .channel import Channel, noise_level
 from .gibbs import AbstractGibbs
 from .markov import MarkovSource, forward_rate
-from .methods import Method, Tuned, enough_particles, oriented, particle_effort, tune
+from .methods import Method, Tuned, enough_particles, oriented, relative_variance, strips, tune
 from .model import Grid
-from .partition import estimate_partition, is_symmetric
-from .strips import draw, layout
+from .partition import estimate_partition, sides
+from .strips import draw
 from .transfer import exact_log_partition
 
 _BATCHES = 4  # Of outputs, between looks at the error.
+_INNER_REPLICAS = 4
 _HERMITE_ORDERS = 3
 _MIN_SITES = 20_000  # At high SNR the rate hangs on rare errors, so enough sites must be seen.
 
@@ -118,9 +119,8 @@ def _grid_rate(
         pilot = next(stream)
         if not np.any(pilot.log_weights > -np.inf):
             return budget.settle(Estimate.nothing())
-        posterior = grid.times(pilot.fields[np.argmax(pilot.log_weights)])
-        tuned = tune(tune_key, method, posterior, grid, budget, lean=True)
-        if not is_symmetric(grid):
+        tuned = _tune_inner(tune_key, method, grid, pilot, budget)
+        if len(sides(grid)) > 1:
             flags = _check_source(check_key, grid, budget)
     least = max(_MIN_SITES / grid.size, 8 * _HERMITE_ORDERS * grid.alphabet)
     columns: list[tuple[np.ndarray, ...]] = []
@@ -142,8 +142,23 @@ def _grid_rate(
     return budget.settle(total)
 
 
+def _tune_inner(key: Array, method: Method, grid: Grid, pilot: _Outputs, budget: Budget) -> Tuned:
+    if method.name != "strips":
+        posterior = grid.times(pilot.fields[np.argmax(pilot.log_weights)])
+        return tune(key, method, posterior, grid, budget, lean=True)
+
+    def variance(particles: int) -> float:
+        tuned = strips(method, particles, _INNER_REPLICAS)
+        logs, variances, _ = _inner(key, tuned, grid, pilot.fields, budget)
+        variances = np.where(logs > -np.inf, variances, np.inf)[pilot.log_weights > -np.inf]
+        return 8 * _INNER_REPLICAS * np.mean(variances)  # Logs need a far smaller one than means.
+
+    particles = enough_particles(variance, _INNER_REPLICAS * method.particle_effort(grid), budget)
+    return strips(method, particles, _INNER_REPLICAS)
+
+
 def _check_source(key: Array, grid: Grid, budget: Budget) -> Objection:
-    """Inputs are grown from the top only, so see whether Z looks the same from the bottom."""
+    """Inputs are grown from the top only, so see whether Z looks the same from other sides."""
     target, budget.rel_error = budget.rel_error, 0.1
     found = estimate_partition(key, Method("strips"), grid, grid, budget).objections
     budget.rel_error = target
@@ -167,11 +182,12 @@ def _simulate(
             budget.charge(Cost(calls, calls, 0))  # type: ignore[arg-type]
             yield sites, logs.astype(float) + rounding, noise.astype(float)
 
-    def pilot(particles: int) -> Estimate:
+    def pilot(particles: int) -> float:
         some = itertools.islice(rounds(jr.fold_in(key, particles), particles), -(-4 // batch))
-        return Estimate.from_replicas(np.concatenate([logs for _, logs, _ in some]))
+        logs = np.concatenate([logs for _, logs, _ in some])
+        return relative_variance(Estimate.from_replicas(logs))
 
-    particles, _ = enough_particles(pilot, particle_effort(grid, *layout(grid, None, None)), budget)
+    particles = enough_particles(pilot, Method("strips").particle_effort(grid), budget)
     for sites, log_weights, noise in rounds(jr.fold_in(key, 0), particles):
         logs = channel.log_likelihoods(channel.levels[sites] + channel.sigma * noise)
         sent = sites[..., None] == np.arange(grid.alphabet)

@@ -23,6 +23,7 @@ from .model import Grid, Limits, Sites
 from .trellis import Trellis, entries
 
 _CHEAP_ENTRIES = 64
+_FIRST_ROW_ENTRIES = 256  # The first row of look-ahead gains the most, so it may cost more.
 
 
 def layout(grid: Grid, width: int | None, look_ahead: int | None) -> tuple[int, int]:
@@ -37,7 +38,8 @@ def layout(grid: Grid, width: int | None, look_ahead: int | None) -> tuple[int, 
         )
     if look_ahead is None:
         deepest = 0 if grid.limited else 2 * grid.reach[0]
-        cheap = [n for n in range(deepest + 1) if entries(grid, width + n) <= _CHEAP_ENTRIES]
+        limits = {n: _CHEAP_ENTRIES if n > 1 else _FIRST_ROW_ENTRIES for n in range(deepest + 1)}
+        cheap = [n for n, limit in limits.items() if entries(grid, width + n) <= limit]
         look_ahead = max(cheap, default=0)
     return width, look_ahead
 

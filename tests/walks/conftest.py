@@ -1,0 +1,1 @@
+from tests.grids.conftest import quick_compilation  # noqa: F401

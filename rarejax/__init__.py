@@ -17,7 +17,17 @@ _HOMES = {
     "probability": "runner.probability",
     "use_all_cores": "runner.devices",
 }
-_PACKAGES = ("coding", "core", "estimators", "grids", "kernels", "proposals", "runner", "walks")
+_PACKAGES = (
+    "coding",
+    "core",
+    "estimators",
+    "grids",
+    "kernels",
+    "plots",
+    "proposals",
+    "runner",
+    "walks",
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -4,22 +4,34 @@ import argparse
 import dataclasses
 import json
 import sys
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 from ..coding.chains import LinkedOptions
 from ..coding.code import Code
+from ..coding.listing import find_patterns, save_patterns
 from ..coding.load import load_code
 from ..coding.patterns import load_patterns
 from ..coding.rates import error_rates
+from ..coding.result import ErrorRate
 from ..coding.settings import SCALES, Receiver
+from ..coding.stored import load_results, pool_results, save_failures, write_csv
 from ..coding.structure import describe
+from ..core.status import Objection
 from ..runner.devices import use_all_cores
 from . import tables
 
 
 def run(args: argparse.Namespace) -> int:
     use_all_cores()
-    return {"info": _info, "error-rate": _error_rate}[args.command](args)
+    return {
+        "info": _info,
+        "error-rate": _error_rate,
+        "patterns": _patterns,
+        "results": _results,
+        "plot": _plot,
+    }[args.command](args)
 
 
 def _print(line: dict[str, Any]) -> None:
@@ -77,13 +89,78 @@ def _error_rate(args: argparse.Namespace) -> int:
         settings["lis"] = LinkedOptions(**{names[flag]: value for flag, value in lis.items()})
     if args.patterns:
         settings["patterns"] = load_patterns(args.patterns, code)
-    results = []
-    for result in error_rates(args.seed, code, search=not args.no_search, **settings):
+    _check_writable(args.save_failures, args.code, args.out, args.patterns)
+    if args.save_failures and args.method not in (None, "auto", "mixture"):
+        raise ValueError(f"Failures are kept by the methods auto and mixture, not {args.method}.")
+    results = _show(
+        error_rates(args.seed, code, search=not args.no_search, out=args.out, **settings), args.json
+    )
+    if args.save_failures:
+        save_failures(results, args.save_failures)
+        if all(result.failures is None for result in results):
+            print(
+                "rarejax: counting keeps no failures; --method mixture does",
+                file=sys.stderr,
+            )
+    return 130 if results[-1].fer.flags & Objection.INTERRUPTED else 0
+
+
+def _show(results: Iterable[ErrorRate], as_json: bool) -> list[ErrorRate]:
+    shown, last_heading = [], ""
+    for result in results:
         line = result.to_dict()
-        if args.json:
+        if as_json:
             _print(line)
         else:
-            heading = [] if results else [tables.rate_heading(line)]
-            print(*heading, tables.rate_row(line), sep="\n", flush=True)
-        results.append(result)
-    return 130 if any("interrupted" in w for w in results[-1].fer.warnings) else 0
+            heading = tables.rate_heading(line)
+            print(
+                *[heading] * (heading != last_heading), tables.rate_row(line), sep="\n", flush=True
+            )
+            last_heading = heading
+        shown.append(result)
+    return shown
+
+
+def _check_writable(path: str | None, *inputs: str | None) -> None:
+    """Before the work is done, so that it is not lost, and no input is overwritten."""
+    if path is None:
+        return
+    target = Path(path).resolve()
+    if target.is_dir() or not target.parent.is_dir():
+        raise ValueError(f"Cannot write {path}: it must be a file in a folder that exists.")
+    if any(other and Path(other).resolve() == target for other in inputs):
+        raise ValueError(f"Writing {path} would destroy a file that this command uses.")
+
+
+def _patterns(args: argparse.Namespace) -> int:
+    _check_writable(args.out, args.code)
+    found = find_patterns(args.seed, _code(args), codewords_only=args.codewords, **_settings(args))
+    if args.out:
+        save_patterns(found, args.out)
+    lines = [pattern.to_dict() for pattern in found]
+    for line in lines if args.json else ():
+        _print(line)
+    if not args.json:
+        print(tables.patterns(lines))
+    return 0
+
+
+def _results(args: argparse.Namespace) -> int:
+    _check_writable(args.csv, *args.files)
+    results = pool_results(load_results(*args.files))
+    if not results:
+        raise ValueError(
+            "There are only checkpoints so far. Run the command that wrote them again."
+        )
+    if args.csv:
+        write_csv(results, args.csv)
+    _show(results, args.json)
+    return 0
+
+
+def _plot(args: argparse.Namespace) -> int:
+    from ..plots import plot_files
+
+    _check_writable(args.out, *args.files)
+    plot_files(args.files, args.out, rate="ber" if args.ber else "fer")
+    return 0

@@ -119,9 +119,6 @@ def _receiver(command: argparse.ArgumentParser) -> None:
 
 def _limits(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("when to stop, at each noise level").add_argument
-    add(
-        "--rel-error", type=float, help="standard error over value; 0: run to a limit; default: 0.1"
-    )
     add("--max-frames", type=_whole, metavar="N", help="frames, tuning included")
     add("--max-seconds", type=float, metavar="S", help="default: 3600 if frames are not limited")
     command.add_argument("--seed", type=_whole, default=0, help="default: 0")
@@ -149,6 +146,10 @@ def parser() -> argparse.ArgumentParser:
         _channel(each, required=each is rate)
         _receiver(each)
         _limits(each)
+    rate.add_argument(
+        "--rel-error", type=float, help="standard error over value; 0: run to a limit; default: 0.1"
+    )
+    rate.add_argument("--out", metavar="FILE", help="store results there, and resume from them")
 
     add = rate.add_argument_group("auto and mixture").add_argument
     add("--patterns", metavar="FILE", help="sets of bits to add to those that the search finds")
@@ -162,4 +163,18 @@ def parser() -> argparse.ArgumentParser:
 
     patterns.add_argument("--codewords", action="store_true", help="search for codewords only")
     patterns.add_argument("--out", metavar="FILE", help="also save the list, for --patterns")
+
+    results = command("results", "list stored results, pooling those that differ only in seed")
+    results.add_argument("files", metavar="FILE", nargs="+", help="written by error-rate --out")
+    results.add_argument("--csv", metavar="FILE", help="also export them")
+    results.add_argument("--json", action="store_true", help="print one JSON object a line")
+
+    plot = command("plot", "draw error-rate curves")
+    plot.add_argument(
+        "files", metavar="FILE", nargs="+", help="from error-rate --out or --json, or from AFF3CT"
+    )
+    plot.add_argument(
+        "--out", metavar="FILE", default="curve.png", help="PNG, PDF or SVG; default: curve.png"
+    )
+    plot.add_argument("--ber", action="store_true", help="draw bit, not frame, error rates")
     return top

@@ -92,7 +92,13 @@ def _classes(line: dict[str, Any]) -> list[str]:
     ]
     if line.get("remainder_share") is not None:
         shares.append(f"remainder {line['remainder_share']:.0%}")
-    return ["shares: " + ", ".join(shares)] if shares else []
+    rates = zip(
+        line.get("ber_by_iteration", []), line.get("ber_rel_error_by_iteration", []), strict=True
+    )
+    return ["shares: " + ", ".join(shares)] * bool(shares) + [
+        f"BER after iteration {i}: {_rate(rate)} +- {_percent(error)}"
+        for i, (rate, error) in enumerate(rates, 1)
+    ]
 
 
 def patterns(lines: Sequence[dict[str, Any]], shown: int = 20) -> str:

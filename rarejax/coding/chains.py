@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import jax.numpy as jnp
 import jax.random as jr
@@ -21,14 +21,13 @@ from ..kernels.repeat import Repeat
 from ..runner.budget import Budget
 from ..runner.counting import counts
 from ..runner.devices import workers
-from ..runner.gather import gather
+from ..runner.gather import gather_resumably
+from ..runner.learning import LOG_FLOOR
 from ..runner.linked import chain_lengths, linked_estimates
 from ..runner.particles import populations
 from ..runner.pilot import tune_ladder
 from .problem import Problem
 from .result import Findings
-
-LOG_FLOOR = math.log(1e-100)
 
 
 def kernel() -> CrankNicolson:
@@ -36,11 +35,26 @@ def kernel() -> CrankNicolson:
     return CrankNicolson(1.0, spread=1.5)
 
 
+def counted(
+    key: Key[Array, ""],
+    problem: Problem,
+    budget: Budget,
+    name: str,
+    until: Callable[[Estimate], bool] | None = None,
+    share: float = 1.0,
+) -> Estimate:
+    """Direct simulation, with at most this share of the frames that are left."""
+
+    def stream(_: int, total: Estimate) -> Iterator[Estimate]:
+        limit = min((total.replicas + budget.calls_left) * share, 2**62)
+        size = problem.frames_for(2e9, 32, 2**15)
+        return counts(key, problem.counted_event, size, math.ceil(limit), total.replicas)
+
+    return gather_resumably(name, stream, budget, until)
+
+
 def by_counting(key: Key[Array, ""], problem: Problem, budget: Budget) -> Findings:
-    batch = problem.frames_for(2e9, 32, 2**15)
-    size = batch * (2 if batch * problem.frame_cost < 1e9 else 1)
-    stream = counts(key, problem.event, size, batch, budget.calls_left)
-    return Findings("direct", gather(stream, budget))
+    return Findings("direct", counted(key, problem, budget, "count"))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,17 +91,16 @@ class LinkedOptions:
                 )
 
 
-def linked_sampler(
+def linked_ladder(
     key: Key[Array, ""], problem: Problem, budget: Budget, options: LinkedOptions, runs: int
-) -> LinkedSampler:
-    """The sampler for these options, sized so that `runs` runs fit in the budget."""
+) -> Ladder:
+    """The ladder for these options, sized so that `runs` runs fit in the budget."""
     path = NoiseScaling(problem.event)
     etas = None if options.etas is None else np.array([0, *options.etas], float)
     if etas is not None and options.omegas is not None and options.lengths is not None:
         ladder = Ladder(etas)
     else:
-        size = problem.frames_for(4e7, 128, 1024)
-        size = int(min(size, max(2 ** np.floor(np.log2(budget.calls_left / 2000 + 1)), 16)))
+        size = _affordable(problem.frames_for(4e7, 128, 1024), 2000, 16, budget)
         ladder = tune_ladder(
             key, path, kernel(), budget, num_particles=size, survival=0.2, max_steps=32,
             log_floor=LOG_FLOOR,
@@ -95,7 +108,7 @@ def linked_sampler(
         ladder = ladder if etas is None else ladder.interpolated(etas)
         # Mixed in with compilation, the pilot's pace understates that of the runs.
         affordable = min(budget.calls_left, budget.seconds_left * budget.calls / budget.seconds * 2)
-        # A variance near 2 is cheapest. A loose target, which one batch would overshoot, takes more.
+        # A variance near 2 is cheapest. A target that one batch would overshoot allows more.
         variance = min(max(runs * budget.rel_error**2 / 3, 2), 4)
         lengths = chain_lengths(ladder, options.updates, variance, 0.8 * affordable / runs)
         ladder = ladder.replace(steps=lengths)
@@ -107,33 +120,59 @@ def linked_sampler(
         ladder = ladder.replace(steps=per_stage(options.lengths))
     if options.omegas is not None:
         ladder = ladder.replace(step_scales=per_stage(options.omegas))
-    step = kernel() if options.omegas is None else CrankNicolson()
-    return LinkedSampler(path, Repeat(step, options.updates), ladder, options.bridge)
+    return ladder
+
+
+def linked_sampler(problem: Problem, ladder: Ladder, options: LinkedOptions) -> LinkedSampler:
+    step = Repeat(kernel() if options.omegas is None else CrankNicolson(), options.updates)
+    return LinkedSampler(NoiseScaling(problem.event), step, ladder, options.bridge)
+
+
+def _affordable(size: int, calls_each: float, least: int, budget: Budget) -> int:
+    """`size`, or a smaller power of two if the frames are too few for it."""
+    return int(min(size, max(2 ** np.floor(np.log2(budget.calls_left / calls_each + 1)), least)))
 
 
 def by_linking(
     key: Key[Array, ""], problem: Problem, budget: Budget, options: LinkedOptions
 ) -> Findings:
     pilot_key, key = jr.split(key)
-    size = problem.frames_for(2e6, 64, 256)
-    size = int(min(size, max(2 ** np.floor(np.log2(budget.calls_left / 2e4 + 1)), 8)))
-    sampler = linked_sampler(pilot_key, problem, budget, options, size * workers())
-    piece = max(int(1e9 / (size * (options.updates + 2) * problem.frame_cost)), 1)
-    piece = int(max(min(piece, budget.calls_left / (400 * size)), 1))
-    fer = gather(linked_estimates(key, sampler, budget, size, piece), budget)
-    return Findings("lis", fer, _stages(fer, sampler.ladder))
+
+    def plan() -> tuple[Ladder, int]:
+        size = _affordable(problem.frames_for(2e6, 64, 256), 2e4, 8, budget)
+        return linked_ladder(pilot_key, problem, budget, options, size * workers()), size
+
+    ladder, size = budget.remembered("ladder", plan)
+    sampler = linked_sampler(problem, ladder, options)
+    piece = 1e9 / (size * (options.updates + 2) * problem.frame_cost)
+    piece = int(max(min(piece, (budget.max_calls or math.inf) / (400 * size)), 1))
+    fer = gather_resumably(
+        "lis",
+        lambda _, total: linked_estimates(
+            key, sampler, budget, size, piece, total.replicas // size
+        ),
+        budget,
+    )
+    return Findings("lis", fer, _stages(fer, ladder))
 
 
 def by_splitting(key: Key[Array, ""], problem: Problem, budget: Budget) -> Findings:
     pilot_key, key = jr.split(key)
-    path, size = ScoreLevels(problem.event), problem.frames_for(1e8, 256, 4096)
-    size = int(min(size, max(2 ** np.floor(np.log2(budget.calls_left / 2000 + 1)), 16)))
-    pilot = tune_ladder(
-        pilot_key, path, kernel(), budget, num_particles=size, max_steps=16, log_floor=LOG_FLOOR
+    path = ScoreLevels(problem.event)
+
+    def plan() -> tuple[Ladder, int]:
+        size = _affordable(problem.frames_for(1e8, 256, 4096), 4000, 16, budget)
+        pilot = tune_ladder(
+            pilot_key, path, kernel(), budget, num_particles=size, max_steps=16, log_floor=LOG_FLOOR
+        )
+        return pilot.ladder, size
+
+    ladder, size = budget.remembered("ladder", plan)
+    sampler = ParticleSampler(path, kernel(), ladder, jnp.ones(()))
+    fer = gather_resumably(
+        "splitting", lambda count, _: populations(key, sampler, budget, size, count), budget
     )
-    sampler = ParticleSampler(path, kernel(), pilot.ladder, jnp.ones(()))
-    fer = gather(populations(key, sampler, budget, size), budget)
-    return Findings("splitting", fer, _stages(fer, pilot.ladder))
+    return Findings("splitting", fer, _stages(fer, ladder))
 
 
 def _stages(estimate: Estimate, ladder: Ladder) -> dict[str, list]:

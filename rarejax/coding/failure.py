@@ -1,6 +1,7 @@
 """A decoder's failure on a channel, as an event."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -8,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from ..core.event import AbstractEvent, Outcome
 from .channels import CERTAIN, AbstractChannel
 from .code import Code
-from .decoding.base import AbstractDecoder, Decoded, seed_from
+from .decoding.base import AbstractDecoder, Decoded, hard_decisions, seed_from
 
 
 class DecodingFailure(AbstractEvent):
@@ -67,3 +68,38 @@ class DecodingFailure(AbstractEvent):
 
     def __call__(self, noise: Float[Array, " n"]) -> Outcome:
         return self.judge(self.decode(noise))
+
+
+class ErrorsByIteration(AbstractEvent):
+    """A product decoder's failure. The losses are the final bit error rate, then each iteration's.
+
+    With a `bit`, only that bit is watched, and a failure counts as n over its number of errors. If
+    a symmetry of the decoder takes any bit to any other, the means are the same as without, and a
+    mixture needs only the patterns that hold this bit.
+    """
+
+    failure: DecodingFailure
+    bit: int | None = eqx.field(static=True)
+
+    @property
+    def dim(self) -> int:  # type: ignore[override]
+        return self.failure.dim
+
+    @property
+    def is_indicator(self) -> bool:
+        return self.bit is None
+
+    def __call__(self, noise: Float[Array, " n"]) -> Outcome:
+        posteriors = self.failure.decoder.history(self.failure.llr(noise))  # type: ignore[attr-defined]
+        posteriors = posteriors[:, : self.failure.counted]
+        wrong = jax.vmap(hard_decisions, (0, None))(posteriors, seed_from(noise))
+        watched = slice(None) if self.bit is None else slice(self.bit, self.bit + 1)
+        rates = jnp.mean(wrong[:, watched], axis=1)
+        margin = jnp.maximum(jnp.min(posteriors[-1, watched]), 1e-20)
+        outcome = Outcome.of(
+            jnp.where(rates[-1] > 0, 0, -margin), jnp.append(rates[-1], rates), len(rates)
+        )
+        if self.bit is None:
+            return outcome
+        log_share = jnp.log(self.dim / jnp.maximum(jnp.sum(wrong[-1]), 1))
+        return eqx.tree_at(lambda o: o.log_value, outcome, outcome.log_value + log_share)

@@ -3,10 +3,13 @@
 import dataclasses
 import math
 
+from ..core.event import AbstractEvent
 from ..runner.devices import on_cpu
+from .channels import AWGN
 from .code import Code
 from .decoding.exact import BitwiseMap
-from .failure import DecodingFailure
+from .decoding.product import ProductDecoder
+from .failure import DecodingFailure, ErrorsByIteration
 
 
 @dataclasses.dataclass(frozen=True)
@@ -15,15 +18,29 @@ class Problem:
     event: DecodingFailure
 
     @property
+    def counted_event(self) -> AbstractEvent:
+        """The event for direct simulation, which can afford errors after each iteration too."""
+        product = isinstance(self.event.decoder, ProductDecoder)
+        return ErrorsByIteration(self.event, None) if product else self.event
+
+    @property
     def iteration_cost(self) -> int:
         """The work of one decoder iteration, in updates of an edge."""
         decoder = self.event.decoder
+        if isinstance(decoder, ProductDecoder):
+            return sum(8 * part.states * self.code.n // part.n for part in decoder.components)
         return self.code.edges + (8 * decoder.states if isinstance(decoder, BitwiseMap) else 0)
 
     @property
     def frame_cost(self) -> int:
         """The same for a frame that fails, with its noise."""
         return self.iteration_cost * getattr(self.event.decoder, "iterations", 1) + 6 * self.code.n
+
+    @property
+    def noisiness(self) -> float:
+        """Rises with the noise level, on one kind of channel."""
+        channel = self.event.channel
+        return float(channel.sigma) if isinstance(channel, AWGN) else math.exp(channel.threshold)  # type: ignore[attr-defined]
 
     def frames_for(self, work: float, least: int, most: int) -> int:
         """The power of two of failing frames that is about this much work, within the limits.

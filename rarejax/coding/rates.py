@@ -1,24 +1,29 @@
 """The error rate of a code and its decoder, in one call."""
 
-import math
+import contextlib
+import dataclasses
+import hashlib
+import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 import jax.random as jr
 import numpy as np
 
 from .. import __version__
-from ..core.estimate import Estimate
 from ..core.status import Objection
 from ..runner.budget import Budget
 from ..runner.gather import as_key
+from ..runner.journal import Journal, ResultsFile
 from .chains import LinkedOptions, by_counting, by_linking, by_splitting
+from .codeword_mixtures import by_sphere
 from .failure import DecodingFailure
 from .floor import FloorFinder
 from .load import load_code
 from .patterns import Pattern, checked_sets
 from .problem import Problem
-from .result import ErrorRate
+from .result import ErrorRate, Findings
 from .settings import SCALES, OperatingPoint, Receiver
 
 METHODS = ("auto", "direct", "lis", "splitting", "mixture", "sphere")
@@ -36,6 +41,7 @@ def error_rates(
     lis: LinkedOptions | None = None,
     patterns: Sequence[Pattern | Sequence[int]] | None = None,
     search: bool = True,
+    out: str | os.PathLike | None = None,
     progress: bool | None = None,
     **settings: Any,
 ) -> Iterator[ErrorRate]:
@@ -53,6 +59,8 @@ def error_rates(
         lis: Your own settings for LIS.
         patterns: Sets of bits for the mixture, besides those that the search finds.
         search: If false, the mixture holds the given patterns only.
+        out: A file for results and checkpoints. The same call resumes from it, or goes on to a
+            smaller `rel_error` or a higher limit.
         progress: Whether to show a bar; by default only on a terminal.
         settings: The noise levels, as exactly one of `ebn0_db`, `esn0_db`, `sigma`, `crossover` and
             `erasure`; `decoder`, one of sum-product, min-sum, map and product, a check rule or an
@@ -80,45 +88,68 @@ def error_rates(
     points = [OperatingPoint(scale, float(value), code.rate) for value in np.ravel(values)]
     decoder, info_bits = receiver.build(code), receiver.info_bits
     events = [DecodingFailure(code, decoder, p.channel(), info_bits=info_bits) for p in points]
-    finder = FloorFinder(code, checked_sets(code, patterns or ()), search)
+    if out is not None and receiver.describe()["decoder"] == "custom:":
+        raise ValueError(
+            "Stored results must tell decoders apart. Wrap yours in a named `CustomDecoder`."
+        )
+    sets = checked_sets(code, patterns or ())
+    finder = FloorFinder(jr.fold_in(key, 0), sets, search)
     run = {
         "auto": finder.automatically,
         "direct": by_counting,
         "lis": lambda *arguments: by_linking(*arguments, lis or LinkedOptions()),
         "splitting": by_splitting,
         "mixture": finder.by_mixture,
-        "sphere": finder.by_sphere,
+        "sphere": by_sphere,
     }[method]
-    common = {
-        "code": code.name,
+    defining = {
         "n": code.n,
         "k": code.k,
         "rate": code.rate,
+        "matrix_sha256": code.digest,
         **receiver.describe(),
         "requested_method": method,
-        "rel_error": rel_error,
-        "seed": seed,
-        "version": __version__,
+        "key": np.asarray(jr.key_data(key)).tolist(),
+    }
+    extras = {"code": code.name, "rel_error": rel_error, "seed": seed, "version": __version__}
+    tuning = {
+        "lis": lis and {k: np.asarray(v).tolist() for k, v in dataclasses.asdict(lis).items()},
+        "patterns": hashlib.sha256(repr([list(map(int, s)) for s in sets]).encode()).hexdigest(),
+        "search": search,
+        "x64": bool(jax.config.values["jax_enable_x64"]),
     }
 
-    def sweep() -> Iterator[ErrorRate]:
-        for point, event in zip(points, events, strict=True):
-            # A point's key depends on its noise level, and not on its place in the sweep.
-            own_key = jr.fold_in(key, np.float32(point.sigma or point.value).view(np.uint32))
-            with Budget(*limits, label=str(point)) as budget:
-                found = run(own_key, Problem(code, event), budget)
-            yield ErrorRate(
-                found.fer,
-                _bit_error_rate(found.fer),
-                found.method,
-                budget.seconds,
-                {**point.describe(), **common},
-                found.explanation,
-                found.patterns,
-                found.failures,
+    def at(point: OperatingPoint, event: DecodingFailure, file: ResultsFile | None) -> ErrorRate:
+        described = {**point.describe(), **defining}
+        journal = Journal(file, {**described, **tuning})
+        # A point's key depends on its noise level, and not on its place in the sweep.
+        own_key = jr.fold_in(key, np.float32(point.sigma or point.value).view(np.uint32))
+        with Budget(*limits, label=str(point), journal=journal) as budget:
+            found = run(own_key, Problem(code, event), budget)
+            result = _result(
+                found, budget.earlier_seconds + budget.seconds, {**described, **extras}
             )
-            if found.fer.flags & Objection.INTERRUPTED:
-                return
+            journal.record(result=result.stored_fields())
+        if found.failures is None:
+            return result
+        level = np.full(len(found.failures), point.value)
+        failures = {
+            "noise": found.failures,
+            "llr": np.asarray(event.llr(found.failures)),
+            "level": level,
+        }
+        return dataclasses.replace(result, patterns=found.patterns, failures=failures)
+
+    def sweep() -> Iterator[ErrorRate]:
+        with (
+            contextlib.nullcontext()
+            if out is None
+            else contextlib.closing(ResultsFile(out)) as file
+        ):
+            for point, event in zip(points, events, strict=True):
+                yield (result := at(point, event, file))
+                if result.fer.flags & Objection.INTERRUPTED:
+                    return
 
     return sweep()
 
@@ -127,12 +158,16 @@ def error_rate(key: Any, code: Any, **options: Any) -> ErrorRate:
     """`error_rates` at one noise level."""
     if any(np.size(options.get(scale)) != 1 for scale in SCALES):
         raise ValueError("`error_rate` takes one noise level. For several, use `error_rates`.")
-    return next(error_rates(key, code, **options))
+    (result,) = error_rates(key, code, **options)
+    return result
 
 
-def _bit_error_rate(fer: Estimate) -> Estimate:
-    if not fer.survivors:  # The frames' bound is one for the bits too.
-        return fer
-    return fer.losses[0].replace(
-        calls=fer.calls, work=fer.work, flags=int(fer.objections), log_ceiling=math.log(1)
-    )
+def _result(found: Findings, seconds: float, settings: dict[str, Any]) -> ErrorRate:
+    fer = found.fer
+    ber, explanation = fer, dict(found.explanation)  # With no failures, one bound serves both.
+    if fer.survivors:
+        ber = fer.losses[0].replace(calls=fer.calls, work=fer.work, flags=int(fer.objections))
+    if len(fer.losses) > 1:
+        explanation["ber_by_iteration"] = [loss.value for loss in fer.losses[1:]]
+        explanation["ber_rel_error_by_iteration"] = [loss.rel_error for loss in fer.losses[1:]]
+    return ErrorRate(fer, ber, found.method, seconds, settings, explanation)

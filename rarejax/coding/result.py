@@ -7,6 +7,8 @@ from typing import Any
 from ..core.estimate import Estimate
 from .patterns import Pattern
 
+FORMAT_VERSION = 1
+
 
 @dataclasses.dataclass(frozen=True)
 class Findings:
@@ -33,11 +35,14 @@ class ErrorRate:
     settings: dict[str, Any]
     explanation: dict[str, Any]  # The stages of a ladder, or the shares of the pattern classes.
     patterns: tuple[Pattern, ...] = dataclasses.field(repr=False, default=())
-    failures: Any = dataclasses.field(repr=False, default=None)  # Rows of noise that fail.
+    failures: Any = dataclasses.field(repr=False, default=None)  # `noise` and `llr` of some.
 
     @property
     def status(self) -> str:
         return self.fer.status
+
+    def stored_fields(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[:-2]}
 
     def to_dict(self) -> dict[str, Any]:
         """The line that `rarejax error-rate --json` prints. An infinite number becomes None."""
@@ -58,6 +63,7 @@ class ErrorRate:
             "status": self.status,
             "warnings": list(self.fer.warnings),
             **self.explanation,
+            "format_version": FORMAT_VERSION,
         }
         return _finite(line)
 

@@ -67,7 +67,7 @@ class Receiver:
     def describe(self) -> dict[str, Any]:
         """The settings, ready for JSON. Those that this decoder does not have are None."""
         names = [field.name for field in dataclasses.fields(self)[1:-1]]
-        own = getattr(self.decoder, "__name__", type(self.decoder).__name__)
+        own = getattr(self.decoder, "name", "")
         return {
             "decoder": self.decoder if isinstance(self.decoder, str) else f"custom:{own}",
             **{name: getattr(self, name) if name in self._used else None for name in names},

@@ -3,7 +3,6 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Key
 
 from ..core.estimate import Estimate
@@ -19,15 +18,14 @@ def direct(
     *,
     first: int | Array = 0,
     keep: ArrayLike | None = None,
-    batch_size: int | None = None,
 ) -> Estimate:
     """Count how often `event` happens. The estimate is unbiased and its interval exact.
 
     Sample `i` draws from `fold_in(key, first + i)`, so a run can be cut into batches of any size.
-    Only the first `keep` samples count, if that is given. `batch_size` limits the memory.
+    Only the first `keep` samples count, if that is given.
     """
     keys = replica_keys(key, num_samples, first)
-    outcomes = lax.map(lambda key: event(normal(key, event.dim)), keys, batch_size=batch_size or 0)
+    outcomes = jax.vmap(lambda key: event(normal(key, event.dim)))(keys)
     counted = jnp.arange(num_samples) < (num_samples if keep is None else keep)
     return Estimate.from_replicas(
         outcomes.log_value,

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Key
 
 from ..core.noise import normal
 
-# A Gaussian narrower than sqrt(1/2) gives weights of infinite variance, so tuning stops short of it.
+# A Gaussian narrower than sqrt(1/2) gives weights of infinite variance; tuning stops short.
 LEAST_SCALE = 0.72
 
 

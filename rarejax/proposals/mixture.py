@@ -16,7 +16,8 @@ from ..core.noise import normal
 from .base import LEAST_SCALE, AbstractProposal, log_stretch
 
 BLOCK = 256  # Components handled at a time, so that memory does not grow with their number.
-_UNROLL = 16
+_TILE = 128  # Points handled at a time on a CPU, so that a block stays in its cache.
+_UNROLL = 12
 
 
 class Mixture(AbstractProposal):
@@ -99,26 +100,31 @@ class Mixture(AbstractProposal):
     def log_ratios(self, points: Float[Array, "batch dim"]) -> Float[Array, " batch"]:
         if len(self.indices) <= BLOCK:
             return jax.nn.logsumexp(self.component_log_ratios(points), axis=0)
-        columns = _columns(points)
-
-        def blocks(field: Array, fill: float) -> Array:
-            padding = [(0, -len(field) % BLOCK)] + [(0, 0)] * (field.ndim - 1)
-            return jnp.pad(field, padding, constant_values=fill).reshape(
-                -1, BLOCK, *field.shape[1:]
+        if len(points) > _TILE and len(points) % _TILE == 0:
+            tiles = points.reshape(-1, _TILE, self.dim)
+            return lax.platform_dependent(
+                cpu=lambda: lax.map(lambda tile: self._by_blocks(tile), tiles).ravel(),
+                default=lambda: self._by_blocks(points),
             )
+        return self._by_blocks(points)
+
+    def _by_blocks(self, points: Float[Array, "batch dim"]) -> Float[Array, " batch"]:
+        columns = _columns(points)
 
         @jax.checkpoint
         def add(total: Array, block: tuple) -> tuple[Array, None]:
             def added() -> Array:
-                return jnp.logaddexp(total, jax.nn.logsumexp(self._terms(columns, *block), axis=0))
+                terms = self._terms(columns, *block)
+                top = lax.stop_gradient(jnp.maximum(terms.max(axis=0), total))
+                return top + jnp.log(jnp.exp(total - top) + jnp.exp(terms - top).sum(axis=0))
 
             return lax.cond(jnp.any(block[2] > -jnp.inf), added, lambda: total), None
 
         fields = (
-            blocks(self.indices, self.dim),
-            blocks(self.shifts, 0),
-            blocks(jax.nn.log_softmax(self.log_weights), -math.inf),
-            blocks(self.log_along, 0),
+            _in_blocks(self.indices, BLOCK, self.dim),
+            _in_blocks(self.shifts, BLOCK, 0),
+            _in_blocks(jax.nn.log_softmax(self.log_weights), BLOCK, -math.inf),
+            _in_blocks(self.log_along, BLOCK, 0),
         )
         total, _ = lax.scan(add, jnp.full(len(points), -1e30, points.dtype), fields)
         return total + self._common(points)
@@ -170,16 +176,28 @@ def _columns(points: Float[Array, "batch dim"]) -> Float[Array, "dim+1 batch"]:
     return jnp.pad(points.T, ((0, 1), (0, 0)))
 
 
+def _in_blocks(rows: Array, size: int, fill: float) -> Array:
+    padding = [(0, -len(rows) % size)] + [(0, 0)] * (rows.ndim - 1)
+    return jnp.pad(rows, padding, constant_values=fill).reshape(-1, size, *rows.shape[1:])
+
+
 def _project(columns: Array, indices: Array, directions: Array) -> Float[Array, "components batch"]:
-    count, width = indices.shape
-    if len(columns) <= 8 * width:  # Dense enough for a matrix product to win.
+    (count, width), dim = indices.shape, len(columns) - 1
+    if 3 * width > 2 * dim:  # Dense enough for a matrix product to win.
         rows = jnp.arange(count)[:, None]
-        dense = jnp.zeros((count, len(columns)), columns.dtype).at[rows, indices].add(directions)
+        dense = jnp.zeros((count, dim + 1), columns.dtype).at[rows, indices].add(directions)
         return jnp.matmul(dense, columns, precision=lax.Precision.HIGHEST)
 
-    def add(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
-        rows = columns.at[slot[0]].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return total + slot[1][:, None] * rows, None
+    def add(total: Array, slots: tuple[Array, Array]) -> Array:
+        for index, direction in zip(*slots, strict=True):
+            rows = columns.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            total += direction[:, None] * rows
+        return total
 
+    def add_if_used(total: Array, slots: tuple[Array, Array]) -> tuple[Array, None]:
+        return lax.cond(jnp.any(slots[0] < dim), add, lambda total, _: total, total, slots), None
+
+    size = min(width, _UNROLL)
+    groups = _in_blocks(indices.T, size, dim), _in_blocks(directions.T, size, 0)
     start = jnp.zeros((count, columns.shape[1]), columns.dtype)
-    return lax.scan(add, start, (indices.T, directions.T), unroll=_UNROLL)[0]
+    return lax.scan(add_if_used, start, groups)[0]

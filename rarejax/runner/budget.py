@@ -7,14 +7,17 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from ..core.estimate import Estimate, format_log
 from ..core.status import NONE, STOPPED_EARLY, Objection
+from .journal import Journal
+
+T = TypeVar("T")
 
 
 class Budget:
@@ -28,6 +31,7 @@ class Budget:
         max_calls: Limit on calls of the model.
         max_seconds: Limit on wall time, compilation included.
         progress: Whether to show a bar on standard error; by default only on a terminal.
+        journal: Where checkpoints go. Calls recorded there count towards the limit; seconds do not.
     """
 
     def __init__(
@@ -37,6 +41,7 @@ class Budget:
         max_seconds: float | None = None,
         progress: bool | None = None,
         label: str = "",
+        journal: Journal | None = None,
     ):
         if not (isinstance(rel_error, numbers.Real) and 0 <= rel_error < math.inf):
             raise ValueError(
@@ -50,8 +55,12 @@ class Budget:
                 "A relative error of 0 is never reached. Also limit the calls (frames) or seconds."
             )
         self.rel_error, self.max_calls, self.max_seconds = rel_error, max_calls, max_seconds
-        self.calls = self.work = 0
-        self.interrupted = False
+        self.journal = journal or Journal()
+        spent = self.journal.recall("spent", {"calls": 0, "work": 0, "seconds": 0.0})
+        self.calls: int = spent["calls"]
+        self.work: int = spent["work"]
+        self.earlier_seconds: float = spent["seconds"]
+        self.interrupted = self.saw_nan = False
         self._label, self._so_far = label, ""
         self._progress = sys.stderr.isatty() if progress is None else progress
         self._bar: Any = None
@@ -60,6 +69,7 @@ class Budget:
 
     def __enter__(self) -> "Budget":
         self._exit.enter_context(self._catching_interrupts())
+        self._exit.callback(self.journal.flush)
         if self._progress:
             shape = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
             bar = tqdm(total=1.0, desc=self._label, bar_format=shape, leave=False, miniters=0)
@@ -108,14 +118,35 @@ class Budget:
         """Why the run must end now. False if it may go on."""
         if self.interrupted:
             return Objection.INTERRUPTED
+        if self.saw_nan:
+            return Objection.NAN
         if self.calls_left == 0:
             return Objection.MAX_CALLS
         return Objection.MAX_SECONDS if self.seconds_left == 0 else NONE
 
     def charge(self, cost: Any) -> None:
-        """Count the `calls` and `work` of a `Cost` or an `Estimate`."""
-        self.calls += int(np.sum(cost.calls, dtype=np.int64))
-        self.work += int(np.sum(cost.work, dtype=np.int64))
+        """Count the `calls` and `work` of a `Cost` or an `Estimate`. A NaN ends the run."""
+        self.calls += int(np.asarray(cost.calls).sum(dtype=np.int64))
+        self.work += int(np.asarray(cost.work).sum(dtype=np.int64))
+        self.saw_nan |= bool(np.any(getattr(cost, "nans", 0)))
+
+    def checkpoint(self, **states: Any) -> None:
+        """Record states that account for all the work charged so far."""
+        seconds = self.earlier_seconds + self.seconds
+        self.journal.record(
+            spent={"calls": self.calls, "work": self.work, "seconds": seconds}, **states
+        )
+
+    def remembered(self, name: str, compute: Callable[[], T]) -> T:
+        """The result of a phase such as tuning, from the journal or else computed and kept."""
+        result = self.journal.recall(name)
+        if result is None:
+            result = compute()
+            if self.exhausted:  # Cut short, so neither it nor what builds on it is worth keeping.
+                self.journal.close()
+            self.checkpoint(**{name: result})
+            self.journal.flush()
+        return result
 
     def show(self, news: "str | Estimate") -> None:
         """Update the progress bar, with the name of a phase or the estimate so far."""
@@ -135,6 +166,6 @@ class Budget:
         """The final result: charged with all the work, and objecting if it missed the target."""
         flags = int(estimate.flags) & ~int(STOPPED_EARLY)
         missed = estimate.rel_error > self.rel_error > 0
-        if self.interrupted or missed:
+        if self.interrupted or self.saw_nan or missed:
             flags |= int(self.exhausted or Objection.MAX_CALLS)
         return estimate.replace(calls=self.calls, work=self.work, flags=flags)

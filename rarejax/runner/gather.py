@@ -48,13 +48,13 @@ class WithKey(eqx.Module):
         return self.function(key, *self.args, **self.kwargs)
 
 
-def chunks(key: Key[Array, ""], estimator: Callable[[Array], Any]) -> Iterator[Any]:
-    """An endless stream of `estimator(fold_in(key, i))`, computed on all workers.
+def chunks(key: Key[Array, ""], estimator: Callable[[Array], Any], start: int = 0) -> Iterator[Any]:
+    """An endless stream of `estimator(fold_in(key, i))` from `i = start`, computed on all workers.
 
     The stream is the same whatever the number of workers.
     """
     function, width = eqx.Partial(_chunk, estimator, key), workers()
-    for first in itertools.count(0, width):
+    for first in itertools.count(start, width):
         yield from spread(function, [np.uint32(first + i) for i in range(width)])
 
 
@@ -77,11 +77,40 @@ def gather(
     By default `until` is `is_settled` at the budget's relative error. Each estimate's cost is
     charged to the budget. The first is always taken, unless the stream itself gives up.
     """
-    total = Estimate.nothing()
-    for part in stream:
+    return _gather(lambda *_: stream, budget, until, None)
+
+
+def gather_resumably(
+    name: str,
+    stream_from: Callable[[int, Estimate], Iterable[Estimate]],
+    budget: Budget,
+    until: Callable[[Estimate], bool] | None = None,
+) -> Estimate:
+    """`gather`, with checkpoints under this name in the budget's journal.
+
+    `stream_from(count, total)` continues a stream whose first `count` parts came to `total`.
+    """
+    return _gather(stream_from, budget, until, name)
+
+
+def _gather(
+    stream_from: Callable[[int, Estimate], Iterable[Estimate]],
+    budget: Budget,
+    until: Callable[[Estimate], bool] | None,
+    name: str | None,
+) -> Estimate:
+    def done() -> bool:
+        return bool(budget.exhausted) or (
+            until(total) if until else is_settled(total, budget.rel_error)
+        )
+
+    count, total = budget.journal.recall(name or "", (0, Estimate.nothing()))
+    for part in () if count and done() else stream_from(count, total):
         budget.charge(part)
-        total = Estimate.pool([total, part])
+        count, total = count + 1, Estimate.pool([total, part])
+        if name:
+            budget.checkpoint(**{name: (count, total)})
         budget.show(total)
-        if budget.exhausted or (until(total) if until else is_settled(total, budget.rel_error)):
+        if done():
             break
     return budget.settle(total)

@@ -1,11 +1,10 @@
 """Linked importance sampling from the host: chain lengths from a pilot, long runs in pieces."""
 
-import itertools
 import math
 from collections.abc import Iterator
 
 import equinox as eqx
-import jax.random as jr
+import jax
 import numpy as np
 from jaxtyping import Array, Key
 
@@ -44,30 +43,46 @@ def _advance(sampler: LinkedSampler, states: Array, runs: Runs) -> Runs:
 
 
 def linked_runs(
-    key: Key[Array, ""], sampler: LinkedSampler, budget: Budget, size: int, piece: int
-) -> Iterator[Runs]:
-    """Finished batches of `size` runs, made `piece` states at a time so that the budget can stop them.
+    key: Key[Array, ""],
+    sampler: LinkedSampler,
+    budget: Budget,
+    size: int,
+    piece: int,
+    first: int = 0,
+) -> Iterator[list[Runs]]:
+    """Finished batches of `size` runs, one for each worker at a time, from batch number `first`.
 
+    They grow `piece` states at a time, so that the budget can stop them and the journal keep them.
     All work is charged to the budget as it is done.
     """
-    key, width = jr.fold_in(key, 0), workers()
-    for first in itertools.count(0, width):
-        indices = [np.uint32(first + i) for i in range(width)]
-        batches = spread(eqx.Partial(_start, sampler, key, size), indices)
+    number, stored = budget.journal.recall("runs", (None, []))
+    start = eqx.Partial(_start, sampler, key, size)
+    advance = eqx.Partial(_advance, sampler, np.asarray(piece, np.int32))
+    while True:
+        batches = spread(start, [np.uint32(first + i) for i in range(workers())])
+        if number == first:
+            batches = [jax.tree.unflatten(jax.tree.structure(batches[0]), each) for each in stored]
         while batches[0].stage < sampler.ladder.size:
             if budget.exhausted:
                 return
-            before = batches
-            batches = spread(eqx.Partial(_advance, sampler, np.asarray(piece, np.int32)), before)
+            before, batches = batches, spread(advance, batches)
             for old, new in zip(before, batches, strict=True):
                 budget.charge(new.runs.cost - old.runs.cost)
+            budget.checkpoint(runs=(first, [jax.tree.leaves(batch) for batch in batches]))
             budget.show(f"runs {first * size + 1}+ at stage {batches[0].stage}")
-        yield from batches
+        first += len(batches)
+        yield batches
 
 
 def linked_estimates(
-    key: Key[Array, ""], sampler: LinkedSampler, budget: Budget, size: int, piece: int
+    key: Key[Array, ""],
+    sampler: LinkedSampler,
+    budget: Budget,
+    size: int,
+    piece: int,
+    first: int = 0,
 ) -> Iterator[Estimate]:
     """A stream for `gather`."""
-    for runs in linked_runs(key, sampler, budget, size, piece):
-        yield eqx.filter_jit(summarize)(sampler, runs).replace(calls=0, work=0)
+    for batches in linked_runs(key, sampler, budget, size, piece, first):
+        parts = [eqx.filter_jit(summarize)(sampler, runs) for runs in batches]
+        yield Estimate.pool(parts).replace(calls=0, work=0)

@@ -42,7 +42,8 @@ def populations(
         ascents = spread(eqx.Partial(_start, sampler, key, size), replicas)
         for stage in range(1, int(sampler.ladder.size)):
             costs = [ascent.population.cost for ascent in ascents]
-            if budget.exhausted or sum(int(cost.calls) for cost in costs) >= budget.calls_left:
+            broken = any(cost.nans for cost in costs)
+            if budget.exhausted or broken or sum(int(c.calls) for c in costs) >= budget.calls_left:
                 for cost in costs:
                     budget.charge(cost)
                 return

@@ -1,0 +1,206 @@
+"""The search for a decoder's failure patterns, which become the components of a mixture."""
+
+import math
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.special
+from jaxtyping import Array, Key
+
+from ..core.logspace import log_sum
+from ..proposals.components import Components
+from ..runner.budget import Budget
+from ..runner.devices import call
+from .candidates import Candidates, Catalogue
+from .channels import AWGN
+from .failure import DecodingFailure
+from .probing import COARSE, FINE, Prober, small_sets
+from .problem import Problem
+from .trapping import copies_of, odd_neighbours
+
+_COPIED_CLASSES = 6
+_SAMPLED = 4  # Members of a class that decide whether the others are tried.
+_NEGLIGIBLE = math.log(3e-5)  # Of one pattern's probability over that of all.
+
+
+class PatternSearch:
+    """Measures candidates at one noise level, and finds more among the bits left wrong."""
+
+    def __init__(self, pool: Candidates, carried: np.ndarray | None):
+        self.pool, self.code, self.orbits = pool, pool.code, pool.orbits
+        self.width, self.look = pool.width, pool.look
+        self.favoured = pool.given  # Always measured.
+        self.candidates = pool.sets if carried is None else np.concatenate([carried, pool.sets])
+        self.sets = pool.sets[:0]  # Those that fail. A component's tag is a row of this.
+        self.distances = np.zeros(0)
+        self._copied: set[int] = set()
+
+    def first_components(self, key: Key[Array, ""], problem: Problem, budget: Budget) -> Components:
+        """Measure a few candidates of each class, then the rest of the classes that matter."""
+        prober = Prober(key, problem, budget, self.width)
+        trials = min(max(4e9 / problem.frame_cost, 32768), 2e5, budget.calls_left / 5)
+        trials = min(trials, 3e10 / problem.frame_cost)
+        sets = self.pool.distinct(np.concatenate([self.favoured, self.candidates]))
+        budget.show(f"trying {len(sets)} patterns")
+        a, b, classes = self.pool.classes(sets)
+        order = np.lexsort((np.random.default_rng(0).random(len(sets)), classes))
+        place = np.empty(len(sets), int)
+        place[order] = np.arange(len(sets)) - np.searchsorted(classes[order], classes[order])
+        promise = np.where(np.arange(len(sets)) < len(self.favoured), -1, a + 2.0 * b)
+        sampled = np.flatnonzero((place < _SAMPLED) | (promise < 0))
+        most = max(int(trials / 3 / len(COARSE)), len(self.favoured))
+        sampled = sampled[np.argsort(promise[sampled], kind="stable")[:most]]
+        distances = np.full(len(sets), math.inf)
+        distances[sampled] = self._measured(prober, sets[sampled])
+        log_masses = scipy.special.log_ndtr(-distances[sampled])
+        if np.any(log_masses > -math.inf):
+            size = classes.max() + 1
+            mean = np.bincount(classes[sampled], np.exp(log_masses - log_masses.max()), size)
+            mean /= np.maximum(np.bincount(classes[sampled], minlength=size), 1)
+            log_total = log_masses.max() + math.log(mean @ np.bincount(classes))
+            rest = np.setdiff1d(np.flatnonzero(mean[classes] > 1e-7), sampled)
+            rest = rest[np.argsort(-mean[classes[rest]], kind="stable")][: int(trials / 6)]
+            typical = -scipy.special.ndtri_exp(np.log(mean[classes[rest]]) + log_masses.max())
+            reach = -scipy.special.ndtri_exp(min(log_total + _NEGLIGIBLE, -1))
+            distances[rest] = self._screened(prober, sets[rest], reach, typical)
+        parts = self._components(sets, self.pool.directions(sets), distances)
+        parts = parts.joined(self._harvest(prober, parts, int(trials / 24)))
+        return parts.joined(self._copies(prober, parts, int(trials / 4)))
+
+    def _copies(self, prober: Prober, parts: Components, most: int) -> Components:
+        """Complete the classes of the nearest patterns that are too large for the beam."""
+        sets, distances = self.sets[parts.tags], self.distances[parts.tags]
+        new, starts, reach = [self.sets[:0]], [np.zeros(0)], self._reach(parts)
+        known, rng = self.orbits.of_orbits(self.candidates), np.random.default_rng(0)
+        _, _, classes = self.pool.classes(sets)
+        typical = np.bincount(classes, distances) / np.bincount(classes)
+        for chosen in np.argsort(typical)[: _COPIED_CLASSES * self.look]:
+            bits = (row := sets[np.argmax(classes == chosen)])[row < self.code.n]
+            if len(bits) > 6 and typical[chosen] < reach - 1 and not prober.budget.exhausted:
+                name = int(self.orbits.of_orbits(row[None])[0])
+                if name not in self._copied:
+                    copies = self.pool.widened(copies_of(rng, self.code, self.orbits, bits))
+                    self._copied |= {name, *self.orbits.of_orbits(copies).tolist()}
+                    new.append(self.pool.distinct(copies, known))
+                    starts.append(np.full(len(new[-1]), typical[chosen]))
+        sets, start = np.concatenate(new)[:most], np.concatenate(starts)[:most]
+        self.candidates = np.concatenate([self.candidates, sets])
+        directions = self.pool.directions(sets)
+        distances = prober.distances(sets, directions, start, FINE[2:])
+        return self._components(sets, directions, np.minimum(distances, 1.15 * start))
+
+    def suggest(
+        self, problem: Problem, budget: Budget, key: Array, failures: np.ndarray, parts: Components
+    ) -> Components:
+        """Components for failures that the mixture covers poorly.
+
+        A trapped frame shows its pattern in the bits left wrong. A slow one does not, but where the
+        noise is weak its few large values stand out, and serve as a first direction.
+        """
+        prober = Prober(key, problem, budget, self.width)
+        if not self.look:
+            return parts.select(np.arange(0))
+        size = problem.frames_for(2e7, 32, 1024)
+        failures = np.resize(failures, (size, self.code.n))
+        outcomes, wrong = call(eqx.Partial(_wrong_bits, problem.event), failures)
+        budget.charge(outcomes.cost)
+        prober.left_wrong.append(small_sets(wrong, self.width))
+        found = self._harvest(prober, parts, size)
+        marked = failures < scipy.special.ndtri(min(2 / self.code.n, 0.1))
+        marked[np.sum(failures**2 * marked, axis=1) < 8 * marked.sum(axis=1)] = False
+        usable = np.flatnonzero(
+            outcomes.failed & marked.any(axis=1) & (marked.sum(axis=1) <= self.width)
+        )
+        sets = small_sets(marked[usable], self.width)
+        first = np.unique(self.orbits.of_orbits(sets), return_index=True)[1][:256]
+        sets, noise = sets[first], np.pad(failures[usable[first]], ((0, 0), (0, 1)))
+        shifts = np.take_along_axis(noise, sets, axis=1)
+        lengths = np.linalg.norm(shifts, axis=1)
+        distances = prober.distances(sets, shifts / lengths[:, None], lengths, COARSE[2:])
+        distances[distances > self._reach(parts) + 1] = math.inf
+        return found.joined(self._components(sets, shifts / lengths[:, None], distances, False))
+
+    def _reach(self, parts: Components) -> float:
+        """The distance beyond which one more pattern adds nothing."""
+        if len(parts) == 0:
+            return math.inf
+        return -scipy.special.ndtri_exp(min(log_sum(parts.log_masses) + _NEGLIGIBLE, -1))
+
+    def _harvest(self, prober: Prober, parts: Components, most: int) -> Components:
+        """Try the new sets that the decoder left wrong, those seen most often first."""
+        seen = np.concatenate([self.sets[:0], *prober.left_wrong])
+        names, first, counts = np.unique(self.orbits.of_orbits(seen), True, False, True)
+        new = ~np.isin(names, self.orbits.of_orbits(self.sets[parts.tags])) & self.look
+        sets = seen[first[new]]
+        a, b, _ = self.pool.classes(sets)
+        sets = sets[np.argsort(a + 2.0 * b - 4 * np.log(counts[new]))[:most]]
+        reach = self._reach(parts)
+        if math.isinf(reach):
+            distances = self._measured(prober, sets)
+        else:
+            distances = self._screened(prober, sets, reach, np.full(len(sets), 0.85 * reach))
+        self.candidates = np.concatenate([self.candidates, sets[np.isfinite(distances)]])
+        return self._components(sets, self.pool.directions(sets), distances)
+
+    def _measured(self, prober: Prober, sets: np.ndarray) -> np.ndarray:
+        channel, directions = prober.problem.event.channel, self.pool.directions(sets)
+        # The noise that makes one bit a toss-up, or worse.
+        harm = 1 / channel.sigma if isinstance(channel, AWGN) else 0.5 - channel.threshold  # type: ignore[attr-defined]
+        start = 1.15 * max(float(harm), 0.5) * np.sqrt(np.count_nonzero(directions, axis=1))
+        return prober.distances(sets, directions, np.maximum(start, 0.5), COARSE)
+
+    def _screened(
+        self, prober: Prober, sets: np.ndarray, reach: float, start: np.ndarray
+    ) -> np.ndarray:
+        """One trial at `reach` discards most candidates, and cheaply, since they decode."""
+        directions, distances = self.pool.directions(sets), np.full(len(sets), math.inf)
+        near = prober.fails(sets, directions, np.full(len(sets), reach))
+        start = np.minimum(start[near], 0.95 * reach)
+        distances[near] = np.minimum(
+            prober.distances(sets[near], directions[near], start, FINE), reach
+        )
+        return distances
+
+    def _components(
+        self, sets: np.ndarray, directions: np.ndarray, distances: np.ndarray, graded: bool = True
+    ) -> Components:
+        """One for each image of each set that fails.
+
+        Spare slots go to the other bits of the unsatisfied checks: noise there weakens the only
+        messages that could mend the set. Tuning finds by how much to move them.
+        """
+        n, failing = self.code.n, np.isfinite(distances)
+        sets, distances = sets[failing], distances[failing]
+        shifts, indices = directions[failing] * distances[:, None], sets.copy()
+        roles = np.where((sets < n) & graded, 0, -1)
+        counts, b = odd_neighbours(self.code, sets)
+        a = np.sum(sets < n, axis=1)
+        for i in range(len(sets) * graded):
+            row = slice(counts.indptr[i], counts.indptr[i + 1])
+            bits, values = counts.indices[row], counts.data[row]
+            roles[i, np.isin(sets[i], bits[values < -1])] = 1
+            if (end := a[i] + np.sum(values > 0)) <= self.width:
+                indices[i, a[i] : end], roles[i, a[i] : end] = bits[values > 0], 2
+        powers, rows = self.orbits.expanded(sets)
+        images = np.array(self.orbits.powers)
+        tags = len(self.sets) + np.arange(len(rows))
+        self.sets = np.concatenate([self.sets, images[powers[:, None], sets[rows]]])
+        self.distances = np.concatenate([self.distances, distances[rows]])
+        return Components(
+            images[powers[:, None], indices[rows]],
+            shifts[rows],
+            roles[rows],
+            scipy.special.log_ndtr(-distances[rows]),
+            (a * 2**20 + b)[rows] * graded,
+            tags,
+            n,
+        )
+
+    def catalogue(self) -> Catalogue:
+        return Catalogue(self.sets, self.distances)
+
+
+def _wrong_bits(event: DecodingFailure, noise: Array) -> tuple:
+    decoded = jax.vmap(event.decode)(noise)
+    return jax.vmap(event.judge)(decoded), decoded.bits

@@ -1,0 +1,144 @@
+"""Plots. Each function draws on the Matplotlib axes that it is given, or on new ones."""
+
+import dataclasses
+import io
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .coding.curves import read_curves
+from .coding.result import ErrorRate
+from .coding.settings import Receiver
+from .coding.stored import write_atomically
+from .proposals.tuning import TuningHistory
+
+__all__ = ["error_rates", "pattern_shares", "plot_files", "stages", "tuning_history"]
+
+_SHOWN = (
+    *(field.name for field in dataclasses.fields(Receiver)[1:]),
+    "channel",
+    "requested_method",
+)
+_LEVELS = ("ebn0_db", "crossover", "erasure", "probability")
+
+
+def _axes(ax: Axes | None) -> Axes:
+    import matplotlib.pyplot as plt
+
+    return plt.subplots()[1] if ax is None else ax
+
+
+def _text(label: str) -> str:
+    """Matplotlib would read `$` as mathematics, and hide a label that begins with `_`."""
+    label = label.replace("$", r"\$").encode("utf-8", "replace").decode()
+    return " " + label if label.startswith("_") else label
+
+
+def _curves(lines: list[dict[str, Any]]) -> dict[str, list[dict[str, Any]]]:
+    """Points by the label of their curve, which names the settings in which the curves differ."""
+    ours = [line for line in lines if "source" not in line]
+    names = [name for name in _SHOWN if len({str(line.get(name)) for line in ours}) > 1]
+    curves: dict[str, list[dict[str, Any]]] = {}
+    digests: dict[str, list[str]] = {}
+    for line in lines:
+        if "source" in line:
+            label = f"AFF3CT {line['source']}"
+        else:
+            code = Path(line["code"]).name or "code"
+            known = digests.setdefault(code, [])
+            known += [line["matrix_sha256"]] * (line["matrix_sha256"] not in known)
+            code += "'" * known.index(line["matrix_sha256"])
+            settings = (
+                f"{name.replace('_', ' ')} {line[name]}" for name in names if line[name] is not None
+            )
+            label = ", ".join([code, line["decoder"], *settings])
+        curves.setdefault(label, []).append(line)
+    return curves
+
+
+def error_rates(
+    results: Iterable[ErrorRate | dict[str, Any]], ax: Axes | None = None, *, rate: str = "fer"
+) -> Axes:
+    """Curves with their 95 % bands. A triangle is an upper bound; a hollow point is not "ok"."""
+    if rate not in ("fer", "ber"):
+        raise ValueError(f"`rate` is {rate!r}. It must be 'fer' or 'ber'.")
+    lines = [r.to_dict() if isinstance(r, ErrorRate) else r for r in results]
+    gaussian = {line.get("ebn0_db") is not None for line in lines}
+    if len(gaussian) != 1:
+        raise ValueError("Give at least one result, and do not mix Gaussian channels with others.")
+    ax = _axes(ax)
+    for label, points in _curves(lines).items():
+        x = np.array([next(p[name] for name in _LEVELS if p.get(name) is not None) for p in points])
+        points, x = [points[i] for i in np.argsort(x)], np.sort(x)
+        y = np.array([point[rate] for point in points])
+        seen = y > 0
+        if "source" in points[0]:
+            ax.plot(x[seen], y[seen], "x--", linewidth=0.8, label=_text(label))
+            continue
+        low, high = np.array([point[f"{rate}_interval"] for point in points]).T
+        doubtful = seen & np.array([point["status"] != "ok" for point in points])
+        colour = ax.plot(x[seen], y[seen], "o-", markersize=4, label=_text(label))[0].get_color()
+        ax.fill_between(x[seen], low[seen], high[seen], color=colour, alpha=0.25, linewidth=0)
+        ax.plot(x[doubtful], y[doubtful], "o", color=colour, markerfacecolor="white")
+        ax.plot(x[~seen], high[~seen], "v", color=colour)
+    ax.set_yscale("log")
+    ax.set_xlabel("Eb/N0 (dB)" if True in gaussian else "crossover or erasure probability")
+    ax.set_ylabel("frame error rate" if rate == "fer" else "bit error rate")
+    ax.grid(alpha=0.3)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def plot_files(
+    files: Iterable[str | os.PathLike], out: str | os.PathLike, *, rate: str = "fer"
+) -> None:
+    """Draw the curves in results files, JSON lines or AFF3CT's output, and save the figure."""
+    kind = Path(out).suffix.lower().lstrip(".")
+    if kind not in ("png", "pdf", "svg"):
+        raise ValueError(f"Cannot tell what to write as {out}: end its name in .png, .pdf or .svg.")
+    figure, image = Figure(figsize=(7, 5)), io.BytesIO()
+    error_rates(read_curves(list(files)), figure.subplots(), rate=rate)
+    figure.savefig(image, format=kind, dpi=120, bbox_inches="tight")
+    write_atomically(out, image.getvalue())
+
+
+def pattern_shares(result: ErrorRate, ax: Axes | None = None, *, most: int = 10) -> Axes:
+    """The share of each (a, b) class in a frame error rate, and that of the remainder."""
+    if "classes" not in result.explanation:
+        raise ValueError(f"This rate came from the method {result.method}, which has no patterns.")
+    classes = result.explanation["classes"]
+    bars = {f"({row['a']},{row['b']}) × {row['count']}": row["share"] for row in classes[:most]}
+    bars["other classes"] = sum(row["share"] for row in classes[most:])
+    bars["remainder"] = result.explanation.get("remainder_share") or 0
+    ax = _axes(ax)
+    ax.barh(list(bars), list(bars.values()), color=["C0"] * (len(bars) - 1) + ["C1"])
+    ax.invert_yaxis()
+    ax.set_xlabel("share of the frame error rate")
+    return ax
+
+
+def stages(result: Any, ax: Axes | None = None) -> Axes:
+    """Each stage's ratio, acceptance and share not nested, from an `ErrorRate` or an `Estimate`."""
+    details = getattr(result, "fer", result).details
+    if not hasattr(details, "table"):
+        raise ValueError("This result has no stages. LIS and splitting have.")
+    rows, ax = details.table()[1:], _axes(ax)
+    for name in ("ratio", "acceptance", "not_nested"):
+        etas, values = [row["eta"] for row in rows], [row[name] for row in rows]
+        ax.plot(etas, values, "o-", label=name.replace("_", " "))
+    ax.set(xlabel="stage η", ylim=(0, None))
+    ax.legend()
+    return ax
+
+
+def tuning_history(history: TuningHistory, ax: Axes | None = None, **style: Any) -> Axes:
+    """The relative variance of one sample at each step of `tune`."""
+    ax = _axes(ax)
+    ax.semilogy(np.asarray(history.rel_variance), **style)
+    ax.set(xlabel="step", ylabel="relative variance of one sample")
+    return ax

@@ -1,0 +1,186 @@
+"""A mixture while it is being learned on the host, and the cross-entropy step that improves it.
+
+For Gaussians of fixed width that step has a closed form: each mean moves to the weighted mean of
+its failures. Thousands of components share a few thousand failures, so every move is shrunk by
+its own noise, and components of one group also move together.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from ..core.logspace import log_sum
+from .mixture import Mixture
+
+ROLES = 3
+_TRUST = 100  # Draws from a component at which its own evidence counts as much as its group's.
+_FEWEST_FAILURES = 24
+_TINY_SHIFT = 0.05
+
+
+@dataclasses.dataclass(frozen=True)
+class Components:
+    indices: np.ndarray  # (count, width), padded with `dim`.
+    shifts: np.ndarray
+    roles: np.ndarray  # In a group, slots of one role move together. -1 is for none.
+    log_masses: np.ndarray  # The probability that each one is thought to cover.
+    groups: np.ndarray
+    tags: np.ndarray  # The caller's own number for each one.
+    dim: int
+    across: float = 1.0
+
+    def __len__(self) -> int:
+        return len(self.tags)
+
+    def _rows(self) -> dict[str, np.ndarray]:
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)[:-2]}
+
+    def replace(self, **fields: object) -> "Components":
+        return dataclasses.replace(self, **fields)  # type: ignore[arg-type]
+
+    def select(self, chosen: np.ndarray) -> "Components":
+        return self.replace(**{name: rows[chosen] for name, rows in self._rows().items()})
+
+    def joined(self, other: "Components") -> "Components":
+        more = other._rows()
+        return self.replace(**{k: np.concatenate([v, more[k]]) for k, v in self._rows().items()})
+
+    def heaviest(self, most: int, lose: float = 0.0) -> "Components":
+        """At most `most`, heaviest first, less the lightest that together hold the share `lose`."""
+        order = np.argsort(-self.log_masses, kind="stable")[:most]
+        if len(order) == 0:
+            return self
+        shares = np.exp(self.log_masses[order] - log_sum(self.log_masses))
+        return self.select(order[np.cumsum(shares[::-1])[::-1] >= lose])
+
+    def by_width(self) -> "Components":
+        """Sorted so that blocks of narrow components can skip their unused slots."""
+        return self.select(np.argsort(np.sum(self.indices < self.dim, axis=1), kind="stable"))
+
+    def mixture(self, capacity: int, exponent: float = 1.0) -> Mixture:
+        """Weights go as mass to the `exponent`. With no components it is the noise's own law."""
+        spare = [(0, capacity - len(self)), (0, 0)]
+        log_weights = np.pad(exponent * self.log_masses, spare[0], constant_values=-np.inf)
+        log_weights[0] = log_weights[0] if len(self) else 0
+        return Mixture(
+            self.dim,
+            np.pad(self.indices, spare, constant_values=self.dim),
+            np.pad(self.shifts, spare),
+            log_weights - log_weights.max(),
+            across=self.across,
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Failures:
+    """The draws from a mixture that failed."""
+
+    points: np.ndarray
+    labels: np.ndarray  # The component that each came from.
+    log_weights: np.ndarray
+    drawn: np.ndarray  # All draws from each component, failed or not.
+
+    @property
+    def log_terms(self) -> np.ndarray:
+        """Each one's part of the probability, truncated so that no single draw decides it."""
+        total, terms = max(self.drawn.sum(), 1), self.log_weights
+        for _ in range(3):
+            terms = np.minimum(terms, log_sum(terms) - 0.5 * math.log(min(total, 100)))
+        return (terms if len(terms) > 30 else self.log_weights) - math.log(total)
+
+
+def _clipped(log_weights: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """Weights that sum to 1 for each owner, after levelling its square-root-many largest."""
+    order = np.lexsort((-log_weights, owners))
+    counts = np.bincount(owners)
+    starts = np.cumsum(counts) - counts
+    limits = log_weights[
+        order[np.minimum(starts + np.sqrt(counts) - 1, len(order) - 1).astype(int)]
+    ]
+    weights = np.exp(np.minimum(log_weights - limits[owners], 0))
+    return weights / np.bincount(owners, weights)[owners]
+
+
+def _shrunk(move: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
+    return move * np.maximum(1 - variance / np.maximum(move**2, 1e-30), 0)
+
+
+def _move_roles(parts: Components, failures: Failures, groups: np.ndarray) -> Components:
+    labels = failures.labels
+    weights = _clipped(failures.log_weights, groups[labels])[:, None]
+    seen = np.take_along_axis(failures.points, np.minimum(parts.indices[labels], parts.dim - 1), 1)
+    residuals, shifts, size = seen - parts.shifts[labels], parts.shifts, groups.max() + 1
+    for role in range(ROLES):
+        slots = weights * (parts.roles[labels] == role)
+        total, moved, noise = (
+            np.bincount(groups[labels], terms.sum(axis=1), size)
+            for terms in (slots, slots * residuals, slots**2)
+        )
+        total = np.maximum(total, 1e-30)
+        move = _shrunk(moved / total, 2 * noise / total**2)
+        shifts = shifts + move[groups, None] * (parts.roles == role)
+    return parts.replace(shifts=shifts)
+
+
+def _move_each(parts: Components, failures: Failures) -> Components:
+    indices, shifts, roles = parts.indices.copy(), parts.shifts.copy(), parts.roles.copy()
+    weights, dim = _clipped(failures.log_weights, failures.labels), parts.dim
+    order, counts = np.argsort(failures.labels), np.bincount(failures.labels)
+    ends = np.cumsum(counts)
+    for i in np.flatnonzero(counts >= _FEWEST_FAILURES):
+        own = order[ends[i] - counts[i] : ends[i]]
+        variance = np.sum(weights[own] ** 2)
+        mean, old_roles = np.zeros(dim + 1), np.full(dim + 1, -1)
+        mean[indices[i]], old_roles[indices[i]] = shifts[i], roles[i]
+        move = weights[own].astype(np.float32) @ failures.points[own] - mean[:dim]
+        clear = move**2 > variance * max(2 * math.log(dim), 4)
+        # James and Stein's shrinkage, apart for the coordinates in use and the others.
+        for some in (~clear & (mean[:dim] != 0), ~clear & (mean[:dim] == 0)):
+            noise = variance * (some.sum() + math.sqrt(2 * some.sum()))
+            move[some] *= max(1 - noise / max(np.sum(move[some] ** 2), 1e-30), 0)
+        mean[:dim] += move
+        kept = np.argsort(-np.abs(mean[:dim]))[: indices.shape[1]]
+        # In a sparse mixture a tiny shift saves less than its slot costs.
+        used = np.abs(mean[kept]) > (_TINY_SHIFT if len(kept) < dim else 0)
+        indices[i], shifts[i] = np.where(used, kept, dim), mean[kept] * used
+        roles[i] = np.where(used, old_roles[kept], -1)
+    return parts.replace(indices=indices, shifts=shifts, roles=roles)
+
+
+def _across(parts: Components, failures: Failures) -> float:
+    if parts.dim < 16:  # In a few dimensions narrowing gains little and hides curved edges.
+        return 1.0
+    weights = _clipped(failures.log_weights, np.zeros_like(failures.labels))
+    shifts, slots = parts.shifts[failures.labels], parts.indices[failures.labels]
+    seen = np.take_along_axis(failures.points, np.minimum(slots, parts.dim - 1), 1)
+    along = np.sum(seen * shifts, axis=1) ** 2 / np.maximum(np.sum(shifts**2, axis=1), 1e-30)
+    squares = np.einsum("ij,ij->i", failures.points, failures.points) - along
+    excess = weights @ squares / (parts.dim - 1) - parts.across**2
+    move = _shrunk(excess, 4 * np.sum(weights**2) / parts.dim)
+    return float(np.sqrt(np.clip(parts.across**2 + move, 0.7, 2.0)))
+
+
+def _masses(parts: Components, failures: Failures, groups: np.ndarray) -> np.ndarray:
+    terms = failures.log_terms
+    log_total = log_sum(terms)
+    seen = np.bincount(failures.labels, np.exp(terms - log_total), len(parts))
+    prior = np.maximum(np.exp(parts.log_masses - log_sum(parts.log_masses)), 1e-100)
+    drawn, group_seen, group_prior = (np.bincount(groups, x) for x in (failures.drawn, seen, prior))
+    trust = drawn / (drawn + _TRUST)
+    prior *= (trust * group_seen / group_prior + 1 - trust)[groups]
+    trust = failures.drawn / (failures.drawn + _TRUST)
+    return np.log(trust * seen + (1 - trust) * prior) + log_total
+
+
+def refit(parts: Components, failures: Failures) -> Components:
+    """One cross-entropy step. With no failures at all, the components move outwards."""
+    if len(failures.labels) == 0:
+        return parts.replace(shifts=1.15 * parts.shifts)
+    groups = np.unique(parts.groups, return_inverse=True)[1]
+    if np.any(parts.roles >= 0):
+        parts = _move_roles(_move_roles(parts, failures, 0 * groups), failures, groups)
+    parts = _move_each(parts, failures)
+    return parts.replace(
+        across=_across(parts, failures), log_masses=_masses(parts, failures, groups)
+    )

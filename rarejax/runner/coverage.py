@@ -1,0 +1,159 @@
+"""Estimate the covered part of an event and its remainder, spending where the variance is."""
+
+import dataclasses
+import math
+
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import scipy.special
+from jaxtyping import Array, Key
+
+from ..core.estimate import Estimate
+from ..core.event import AbstractEvent
+from ..core.event_paths import ScoreLevels
+from ..core.status import Objection
+from ..estimators.covered import Uncovered, add_parts
+from ..estimators.particles import ParticleSampler
+from ..estimators.stages import Stages
+from ..kernels.base import AbstractKernel
+from .budget import Budget
+from .draws import Draws, draws
+from .encoding import storable
+from .learning import Effort, Plan
+from .particles import populations
+
+_KEPT_FAILURES = 32
+
+
+@storable
+@dataclasses.dataclass(frozen=True)
+class Coverage:
+    """The state of a covered-plus-remainder estimate."""
+
+    covered: Estimate
+    remainder: Estimate
+    log_sums: np.ndarray  # Of the covered weights, by the component that drew them.
+    failures: np.ndarray  # The first few covered ones.
+    batches: int = 0
+
+    @staticmethod
+    def empty(components: int, dim: int) -> "Coverage":
+        nothing, none = Estimate.nothing(), np.zeros((0, dim), np.float32)
+        return Coverage(nothing, nothing, np.full(components, -np.inf), none)
+
+    def with_draws(self, batch: Draws, log_cap: float) -> "Coverage":
+        hit = batch.outcomes.failed & (batch.log_weights <= log_cap)
+        log_sums, room = self.log_sums.copy(), _KEPT_FAILURES - len(self.failures)
+        np.logaddexp.at(log_sums, batch.labels[hit], batch.log_weights[hit])
+        return Coverage(
+            Estimate.pool([self.covered, batch.estimate(log_cap)]),
+            self.remainder,
+            log_sums,
+            np.concatenate([self.failures, batch.points[np.flatnonzero(hit)[:room]]]),
+            self.batches + 1,
+        )
+
+    def with_population(self, estimate: Estimate) -> "Coverage":
+        return dataclasses.replace(self, remainder=Estimate.pool([self.remainder, estimate]))
+
+    def log_doubts(self, particles: int) -> list[float]:
+        """What one more replica could add to each part, beyond what its variance shows.
+
+        For the mixture that is a weight at the cap. For splitting, whose replicas are skewed, it is
+        one of three times the mean; or if all died, a particle that passes where they died.
+        """
+        covered, remainder = self.covered, self.remainder
+        doubts = [
+            covered.log_ceiling - math.log(covered.replicas) if covered.replicas else -math.inf
+        ]
+        if remainder.survivors:
+            return [*doubts, remainder.log_value + math.log(2 / remainder.replicas)]
+        if not isinstance(remainder.details, Stages):
+            return [*doubts, -math.inf]
+        last = np.flatnonzero(remainder.details.alive)[-1]
+        tried = particles * remainder.details.alive[last] * remainder.replicas
+        return [*doubts, remainder.details.log_total[last] + math.log(3 / tried)]
+
+    def total(self, particles: int) -> Estimate:
+        doubts = self.log_doubts(particles)
+        total = add_parts([self.covered, self.remainder], doubts)
+        if not total.survivors:
+            bound = min(np.logaddexp(doubts[0] + math.log(3), doubts[1]), 0.0)
+            bound = bound if self.remainder.replicas else 0.0
+            return total.replace(replicas=1, log_ceiling=bound - math.log(0.95))
+        remainder = self.remainder
+        log_reach = np.logaddexp(remainder.log_value, doubts[1]) - total.log_value
+        # A remainder that rests on few populations may be low by a large factor.
+        shaky = remainder.effective_replicas < 6 and log_reach > math.log(
+            max(total.rel_error, 0.02)
+        )
+        stuck = log_reach > math.log(0.02) and Objection.STUCK in remainder.objections
+        fewest = 4 if log_reach < math.log(0.01) else 8
+        total = total.objecting(Objection.UNRESOLVED, bool(shaky or remainder.replicas < fewest))
+        return total.objecting(Objection.STUCK, bool(stuck))
+
+
+def _is_precise(total: Estimate, rel_error: float) -> bool:
+    """With few degrees of freedom the interval is wide even when the standard error is not."""
+    widening = scipy.special.stdtrit(total.degrees_of_freedom, 0.975) / 2.2
+    return total.rel_error * max(widening, 1) <= rel_error
+
+
+def _mixture_pays_more(state: Coverage, particles: int) -> bool:
+    """Whether the covered part has more variance for each unit of work already spent on it."""
+    rates = []
+    for part, doubt in zip(
+        (state.covered, state.remainder), state.log_doubts(particles), strict=True
+    ):
+        log_error = part.log_value + math.log(max(min(part.rel_error, 1), 1e-9))
+        rates.append(np.logaddexp(2 * log_error, 2 * doubt) - math.log(max(part.work, 1)))
+    return rates[0] > rates[1]
+
+
+def cover(
+    key: Key[Array, ""],
+    event: AbstractEvent,
+    kernel: AbstractKernel,
+    plan: Plan,
+    effort: Effort,
+    budget: Budget,
+) -> tuple[Estimate, Coverage]:
+    """Run both parts of a plan, with keys of their own, until their sum is precise enough."""
+    covered_key, remainder_key = jr.split(key)
+    mixture, size = plan.mixture(effort.capacity), effort.particles
+    path = ScoreLevels(Uncovered(event, mixture, jnp.asarray(plan.log_cap, float)))
+    sampler = ParticleSampler(path, kernel, plan.ladder, jnp.ones(()))
+    state = budget.journal.recall("coverage", Coverage.empty(len(plan.components), event.dim))
+    mixing = draws(covered_key, event, mixture, effort.batch, state.batches)
+    splitting = populations(remainder_key, sampler, budget, size, state.remainder.replicas)
+    while True:
+        total = state.total(size)
+        objections = total.objections
+        if len(plan.components) and state.batches == 0:
+            mix = True
+        elif budget.exhausted or objections & (Objection.NAN | Objection.STUCK):
+            break
+        elif not total.survivors:
+            if state.remainder.replicas >= 8:
+                break
+            mix = False
+        elif _is_precise(total, budget.rel_error):
+            if not objections:
+                break
+            mix = False
+        else:
+            mix = len(plan.components) > 0 and state.remainder.replicas >= 4
+            mix = mix and _mixture_pays_more(state, size)
+        if mix:
+            batch = next(mixing)
+            budget.charge(batch.outcomes.cost)
+            state = state.with_draws(batch, plan.log_cap)
+        elif (population := next(splitting, None)) is not None:
+            budget.charge(population)
+            state = state.with_population(population)
+        else:
+            break
+        budget.checkpoint(coverage=state)
+        budget.show(total)
+    return budget.settle(total), state

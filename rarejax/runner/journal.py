@@ -1,0 +1,152 @@
+"""A file of results and checkpoints: JSON lines that are only added to, or replaced whole."""
+
+import contextlib
+import hashlib
+import json
+import os
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from .encoding import decode, encode
+
+FORMAT, FORMAT_VERSION = "rarejax-results", 1
+_HEADER = {"format": FORMAT, "format_version": FORMAT_VERSION}
+_SAVING_SHARE = 0.02  # Of the run's time.
+_SLACK_BYTES = 2**20
+
+
+def _line(record: dict[str, Any]) -> bytes:
+    return json.dumps(record, allow_nan=False, separators=(",", ":")).encode() + b"\n"
+
+
+def read_runs(path: str | os.PathLike) -> dict[str, dict[str, Any]]:
+    """The latest value of each field of each run. A last line that is cut off is ignored."""
+    return _parse(path, Path(path).read_bytes())[0]
+
+
+def _parse(path: str | os.PathLike, data: bytes) -> tuple[dict[str, dict[str, Any]], int]:
+    """The runs, and the number of bytes that are whole."""
+    if _line(_HEADER).startswith(data) and not data.endswith(b"\n"):
+        return {}, 0
+    *lines, rest = data.split(b"\n")
+    try:
+        header = json.loads(lines[0])
+        version = header["format_version"] if header["format"] == FORMAT else None
+    except (IndexError, KeyError, TypeError, ValueError):
+        version = None
+    if not isinstance(version, int):
+        raise ValueError(f"{path} is not a rarejax results file, so it is left as it is.")
+    if version > FORMAT_VERSION:
+        raise ValueError(f"{path} has format version {version}; upgrade rarejax to read it.")
+    runs: dict[str, dict[str, Any]] = {}
+    for number, line in enumerate(lines[1:], 2):
+        try:
+            record = json.loads(line)
+            runs.setdefault(record.pop("run"), {}).update(record)
+        except (AttributeError, KeyError, TypeError, ValueError):
+            raise ValueError(
+                f"{path}: line {number} is damaged. Delete it and all after it to keep the rest."
+            ) from None
+    return runs, len(data) - len(rest)
+
+
+class ResultsFile:
+    """The one writer of a file. Each line updates some fields of one run."""
+
+    def __init__(self, path: str | os.PathLike):
+        self.path = Path(path).resolve()
+        if not self.path.parent.is_dir() or (self.path.exists() and not self.path.is_file()):
+            raise ValueError(
+                f"Cannot store results in {path}: it must be a file in a folder that exists."
+            )
+        self._lock = filelock.FileLock(f"{self.path}.lock")
+        try:
+            self._lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise ValueError(
+                f"Another run is writing to {path}. Wait, or use another file."
+            ) from None
+        try:
+            data = self.path.read_bytes() if self.path.exists() else b""
+            self.runs, self._size = _parse(path, data)
+            self._compact_size = self._size
+            if self._size == 0:
+                self._append(_line(_HEADER))
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._lock.release()
+
+    def update(self, run: str, fields: dict[str, Any]) -> None:
+        line = _line({"run": run, **fields})
+        if self._size > 4 * self._compact_size + _SLACK_BYTES:
+            self._compact()  # Before the new line, so that one cut off still leaves the last state.
+        self._append(line)
+        self.runs.setdefault(run, {}).update(fields)
+
+    def _append(self, data: bytes) -> None:
+        with self._writing(self.path, "r+b" if self._size else "wb") as file:
+            file.truncate(self._size)  # Drops what a crash or a full disk left unfinished.
+            file.seek(self._size)
+            file.write(data)
+        self._size += len(data)
+
+    def _compact(self) -> None:
+        lines = [_line(_HEADER), *(_line({"run": run, **f}) for run, f in self.runs.items())]
+        spare = self.path.with_name(self.path.name + ".partial")
+        try:
+            with self._writing(spare, "wb") as file:
+                file.writelines(lines)
+            os.replace(spare, self.path)
+        finally:
+            spare.unlink(missing_ok=True)
+        self._size = self._compact_size = sum(map(len, lines))
+
+    @contextlib.contextmanager
+    def _writing(self, path: Path, mode: str) -> Iterator[Any]:
+        try:
+            with open(path, mode) as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(self.path)) from None
+
+
+class Journal:
+    """The checkpoints of one run, which `identity` tells from all others. With no file, a no-op."""
+
+    def __init__(self, file: ResultsFile | None = None, identity: dict[str, Any] | None = None):
+        self._file = file
+        self._run = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]
+        self._stored = dict(file.runs.get(self._run, {})) if file else {}
+        self._pending: dict[str, Any] = {} if self._stored else {"identity": identity}
+        self._due = 0.0
+
+    def recall(self, name: str, default: Any = None) -> Any:
+        """What an earlier process recorded under this name."""
+        return decode(self._stored[name]) if name in self._stored else default
+
+    def record(self, **fields: Any) -> None:
+        """Fields that belong together. They are written at once, unless that would slow the run."""
+        if self._file is not None:
+            self._pending.update(fields)
+            if time.monotonic() >= self._due:
+                self.flush()
+
+    def close(self) -> None:
+        """Write what is pending, and nothing after it."""
+        self.flush()
+        self._file = None
+
+    def flush(self) -> None:
+        if self._file is not None and set(self._pending) - {"identity"}:
+            began, fields, self._pending = time.monotonic(), self._pending, {}
+            self._file.update(self._run, {name: encode(value) for name, value in fields.items()})
+            self._due = began + (time.monotonic() - began) / _SAVING_SHARE

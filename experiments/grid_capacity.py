@@ -96,7 +96,7 @@ def running_log_mean(logs):
 
 
 def convergence(args):
-    sides, sweeps = ([10], 200) if args.quick else ([10, 60], 10_000)
+    sides, sweeps = ([10], 200) if args.quick else ([10, 60], 3000)
     figure, axes = plt.subplots(1, len(sides), figsize=(5.5 * len(sides), 4), squeeze=False)
     for side, axis in zip(sides, axes[0], strict=True):
         grid, key = grids.hard_square(side, side), jr.key(args.seed)

@@ -1,7 +1,7 @@
 """The information rate of hard squares over the Gaussian channel, after Molkaraie and Loeliger.
 
 headline    24 × 24 against SNR and against the number of outputs, and one point at 60 × 60
-multilayer  multilayer estimates of log p(y) at 24 × 24, against the transfer matrix
+multilayer  multilayer estimates of log p(y) at 12 × 12, against the transfer matrix
 breakdown   the two single-layer estimators of p(y) at 10 × 10, as the SNR rises
 """
 
@@ -86,14 +86,14 @@ def densities(args, side, snrs, methods, **options):
 
 
 def multilayer(args):
-    side, snrs = (4, [0.0]) if args.quick else (24, [-4.0, 0.0, 8.0])
-    rows = densities(args, side, snrs, ["multilayer"], rel_error=0.15)
+    side, snrs = (4, [0.0]) if args.quick else (12, [-4.0, 0.0, 8.0])
+    rows = densities(args, side, snrs, ["multilayer"], rel_error=0.1)
     common.report(args, "multilayer_density", list(rows))
 
 
 def breakdown(args):
     side, snrs = (4, [0.0]) if args.quick else (10, [-10.0, -4.0, 0.0, 4.0])
-    rows = densities(args, side, snrs, ["source", "tree"], max_calls=100_000)
+    rows = densities(args, side, snrs, ["source", "tree"], max_calls=50_000)
     common.report(args, "single_layer_density", list(rows))
 
 

@@ -3,6 +3,7 @@
 import abc
 import itertools
 import numbers
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -127,7 +128,7 @@ class TreeGibbs(AbstractGibbs):
         _refuse_limits(grid)
         tops = np.arange(0, grid.shape[0], self.width * self.num_parts(grid)) + part * self.width
 
-        def strip(key: Array, top: Array) -> tuple[Array, Array, Array]:
+        def strip(key: Array, top: Any) -> tuple[Array, Array, Array]:
             return Trellis(grid, sites, top, self.width, given_below=True).sample(key)
 
         strips, _, logs = jax.vmap(strip)(jr.split(key, len(tops)), tops)
@@ -165,7 +166,7 @@ class RectangleGibbs(AbstractGibbs):
             for key, n, side in zip((row_key, col_key), grid.shape, sides, strict=True)
         )
         lengths = np.array([len(row_pairs), len(col_pairs)])
-        blocks = np.array(list(itertools.product((0, 1), repeat=np.prod(sides)))).reshape(
+        blocks = np.array(list(itertools.product((0, 1), repeat=sides[0] * sides[1]))).reshape(
             -1, *sides
         )
         log_field = jnp.asarray(grid.log_field)
@@ -188,9 +189,8 @@ class RectangleGibbs(AbstractGibbs):
             drawn = jax.vmap(corners, (None, 0, 0, 0))(sites, rows, cols, noise)
             return sites.at[rows[:, :, None], cols[:, None]].set(drawn), None
 
-        rounds = -(-grid.size // (4 * lengths.min()))
-        shifts = jr.randint(shift_key, (rounds, 2), 0, lengths)
-        noise = jr.gumbel(noise_key, (rounds, lengths.min(), len(blocks)))
+        shifts = jr.randint(shift_key, (lengths.max(), 2), 0, lengths)
+        noise = jr.gumbel(noise_key, (lengths.max(), lengths.min(), len(blocks)))
         return lax.scan(update, jnp.asarray(sites), (shifts, noise))[0]
 
 

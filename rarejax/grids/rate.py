@@ -124,6 +124,7 @@ def _grid_rate(
             flags = _check_source(check_key, grid, budget)
     least = max(_MIN_SITES / grid.size, 8 * _HERMITE_ORDERS * grid.alphabet)
     columns: list[tuple[np.ndarray, ...]] = []
+    inner: tuple[np.ndarray, ...]
     for turn, outputs in enumerate(stream):
         if tuned is None:
             logs = exact_log_partition(grid, log_fields=outputs.fields)
@@ -244,9 +245,10 @@ def _combine(
     influence = (all_weights - 1) / count * (log_z is None)
     leverage = np.minimum(np.sum(design * solver.T, axis=1), 1 - 1e-9)
     influence[kept] += solver[0] * (nats - design @ fit) / (1 - leverage)
-    inner_bias = weights @ variances / 2  # It was taken off, but is itself rough.
+    inner_bias = weights @ variances / 2  # It was taken off, which leaves terms of higher order.
+    left_over = inner_bias * min(4 * math.sqrt(inner_bias), 1)
     unseen = 2 * min(abs(fit[0]) / grid.size, 1) / count  # One rare error that no output showed.
-    error = math.hypot(np.linalg.norm(influence), inner_bias, unseen)
+    error = math.hypot(np.linalg.norm(influence), left_over, unseen)
     flags = NONE
     for objection in Objection:  # Each output's checks have false alarms of their own.
         share = weights @ (objections[kept] & objection > 0)
@@ -261,7 +263,7 @@ def _combine(
         nats / unit,
         (nats - design[:, 1:] @ fit[1:]) / unit,
         weights * len(weights),
-        math.sqrt(weights**2 @ variances + inner_bias**2) / unit,
+        math.sqrt(weights**2 @ variances + left_over**2) / unit,
     )
     if not fit[0] > 0:
         return Estimate.nothing(log_ceiling=math.inf, flags=int(flags), details=details)

@@ -1,8 +1,8 @@
 """The path f^α, from uniform noise to a grid model."""
 
 import math
-from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Float, Key
@@ -20,11 +20,15 @@ class Softening(AbstractPath):
     """
 
     grid: Grid
-    start: ClassVar[float] = 0.0
-    end: ClassVar[float] = 1.0
-    nested: ClassVar[bool] = True
-    smooth: ClassVar[bool] = False
-    gaussian: ClassVar[bool] = False
+    start: float = eqx.field(static=True)
+    end: float = eqx.field(static=True)
+    nested: bool = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True)
+    gaussian: bool = eqx.field(static=True)
+
+    def __init__(self, grid: Grid):
+        self.grid, self.start, self.end = grid, 0.0, 1.0
+        self.nested, self.smooth, self.gaussian = True, False, False
 
     @property
     def log_start(self) -> float:

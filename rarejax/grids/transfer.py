@@ -58,7 +58,8 @@ def _span(grid: Grid) -> int:
 
 def _ending_at(grid: Grid, factor: Factor, row: int, col: int, states: np.ndarray) -> Any:
     """The log weight of the factor's placements whose last site on the grid is `(row, col)`."""
-    (rows, cols), q, total = grid.shape, grid.alphabet, 0.0
+    (rows, cols), q = grid.shape, grid.alphabet
+    total: Any = 0.0
     for first in (np.subtract((row, col), offset) for offset in factor.offsets):
         sites = [(int(i), int(j)) for i, j in first + factor.offsets]
         inside = [(i, j) for i, j in sites if 0 <= i < rows and 0 <= j < cols]

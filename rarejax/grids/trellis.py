@@ -4,12 +4,14 @@ One symbol of the chain is a column of the strip, and its state is as many colum
 reach back. An entry of a table is a state followed by a symbol, the oldest column first.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, ArrayLike, Float, Int, Key
 
 from ..core.logspace import log_ratio, log_sum
 from .model import Grid, Limits, Sites
@@ -67,7 +69,7 @@ class Trellis(eqx.Module):
         states = self.tables.shape[1] // symbols
         counts = 1 if self.ones is None else self.ones[1] + 1
 
-        def column(message: Array, table: Array) -> tuple[Array, tuple[Array, Array]]:
+        def column(message: Array, table: Array) -> tuple[Array, Any]:
             before = message[..., None]
             if self.ones is not None:
                 one_more = jnp.pad(message[:-1], ((1, 0), (0, 0)), constant_values=-jnp.inf)
@@ -92,7 +94,7 @@ class Trellis(eqx.Module):
         symbols, states = self.alphabet**self.height, last.shape[1]
         end_key, key = jr.split(key)
 
-        def column(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple:
+        def column(carry: tuple[Array, Array], inputs: Any) -> tuple[Any, Any]:
             (count, state), (message, table, noise) = carry, inputs
             options = jnp.arange(symbols) * states + state
             counts = count - (0 if self.ones is None else options % symbols)
@@ -125,7 +127,8 @@ def _tables(
         return jnp.asarray(array)[top + row][np.clip(columns[:, 0] - back, 0, cols - 1)]
 
     # Terms that depend on `sites` come last, so that a batch of particles shares the others.
-    shared, own = [], []
+    shared: list[Array] = []
+    own: list[Array] = []
     for row in range(height):  # Off the grid, a site of the strip is pinned to 0.
         field = line(grid.log_field, row, 0)[:, symbol(row, 0)]
         shared.append(jnp.where(on_grid(row, 0), field, np.where(symbol(row, 0), -np.inf, 0)))
@@ -136,9 +139,10 @@ def _tables(
             places = [(first + i, last - j) for i, j in factor.offsets]
             if not (given_below or factor.edges) and max(places)[0] >= height:
                 continue
-            pattern, touches, ends, given = 0, False, True, False
+            pattern: ArrayLike = 0
+            touches, ends, given = jnp.asarray(False), jnp.asarray(True), False
             for stride, (row, back) in zip(factor.strides, places, strict=True):
-                value: Array | np.ndarray | int
+                value: ArrayLike
                 if 0 <= row < height:
                     value, touches = symbol(row, back), touches | on_grid(row, back)
                 elif row < 0 or given_below:

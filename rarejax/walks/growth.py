@@ -2,6 +2,7 @@
 
 import itertools
 import operator
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -96,7 +97,7 @@ class Growth(eqx.Module):
         onward = (walk.last_move != (i + self.dim) % (2 * self.dim) for i in range(2 * self.dim))
         allowed = (taken >> i & 1 == 0 for i in range(2 * self.dim)) if self.look_ahead else onward
         edges = list(itertools.accumulate(map(operator.mul, odds, allowed)))
-        move = sum((edge < (1 - chance) * edges[-1]).astype(jnp.int32) for edge in edges[:-1])
+        move: Any = sum((edge < (1 - chance) * edges[-1]).astype(jnp.int32) for edge in edges[:-1])
         gain = jnp.log(edges[-1] / lax.select_n(move, *odds))
         gain = jnp.where(taken >> move & 1 == 0, gain, -jnp.inf)
         headings = tuple(

@@ -13,8 +13,8 @@ CHAINS = 30_000
 X = brute.arrays(3, 3)
 FIELD = np.random.default_rng(1).normal(0, 0.5, (3, 3, 2))
 LIMITED = (
-    grids.Grid(3, 3, log_field=FIELD, row_weights=(1, 2), column_weights=(1, 1)),
-    np.where(brute.weights_are_within(X, (1, 2), (1, 1)), brute.field_of(X, FIELD), -np.inf),
+    grids.Grid(3, 3, log_field=FIELD, row_weights=(1, 1), column_weights=(0, 2)),
+    np.where(brute.weights_are_within(X, (1, 1), (0, 2)), brute.field_of(X, FIELD), -np.inf),
 )
 ISOLATED = grids.no_isolated_bit(3, 3), np.where(brute.has_no_isolated_bit(X), 0, -np.inf)
 

@@ -52,7 +52,7 @@ def test_softened_weights_match_the_softened_grid():
 
 
 def test_the_harmonic_mean_is_flagged_where_it_looks_settled():
-    grid = grids.ising(3, 3, 3.0)
+    grid = grids.ising(3, 3, 0.2, field=8.0)
     estimate = grids.partition_function(0, grid, method="harmonic", max_calls=1)
     assert abs(estimate.log_value - exact_log_partition(grid)) > 10 * estimate.rel_error
     assert estimate.status == "poor_overlap"

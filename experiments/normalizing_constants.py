@@ -1,5 +1,6 @@
 """How often the interval of `rarejax.normalizing_constant` covers a known integral."""
 
+import sys
 import time
 
 import common
@@ -15,7 +16,7 @@ SLOW = ("Student, 2 degrees", "gamma, shape 0.5", "box", "banana", "funnel", "Gu
 def main():
     problems = integrands()
     flags = common.parser(__doc__)
-    flags.add_argument("--repeats", type=int, default=30, help="seeds for each density")
+    flags.add_argument("--repeats", type=int, default=24, help="seeds for each density")
     flags.add_argument("--only", nargs="+", choices=problems, metavar="NAME", help="densities")
     flags.add_argument("--slow", action="store_true", help=f"run these instead: {'; '.join(SLOW)}")
     args = common.start(flags)
@@ -42,6 +43,7 @@ def main():
                 "median seconds": np.median(seconds),
             }
         )
+        print(rows[-1], file=sys.stderr, flush=True)
     common.report(args, "normalizing_constants" + "_slow" * args.slow, rows)
 
 

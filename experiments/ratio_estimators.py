@@ -10,7 +10,6 @@ Each method gets the same stages and kernel, and its length is scaled to the sam
 import functools
 import math
 import time
-from typing import ClassVar
 
 import common
 import jax.numpy as jnp
@@ -42,11 +41,11 @@ NORMAL = scipy.stats.norm
 class Sliding(AbstractPath):
     """N(0, 1) on an interval that moves from [-1, 1] to [2, 3]."""
 
-    start: ClassVar[float] = 0.0
-    end: ClassVar[float] = 1.0
-    nested: ClassVar[bool] = False
-    smooth: ClassVar[bool] = False
-    gaussian: ClassVar[bool] = True
+    start = 0.0
+    end = 1.0
+    nested = False
+    smooth = False
+    gaussian = True
 
     def sample(self, key):
         return jr.truncated_normal(key, -1, 1, (1,))

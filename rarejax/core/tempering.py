@@ -1,7 +1,6 @@
 """The path that raises a likelihood to a growing power."""
 
 from collections.abc import Callable
-from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -49,10 +48,10 @@ class Tempering(AbstractPath):
     sample_base: Callable[[Key[Array, ""]], PyTree]
     log_base: Callable[[PyTree], Float[Array, ""]]
     log_likelihood: Callable[[PyTree], Float[Array, ""]]
-    start: ClassVar[float] = 0.0
-    end: ClassVar[float] = 1.0
-    nested: ClassVar[bool] = True
-    smooth: ClassVar[bool] = True
+    start = 0.0
+    end = 1.0
+    nested = True
+    smooth = True
 
     @staticmethod
     def from_gaussian(log_likelihood: Callable[[Array], Array], dim: int) -> "Tempering":

@@ -115,7 +115,8 @@ def climb(
         return link, (point, log_total - jnp.log(jnp.maximum(t, 1)), cost)
 
     first = path.evaluate(path.sample(jr.fold_in(key, 0)), ladder.etas[0])
-    _, (points, log_ratios, costs) = lax.scan(stage, first, jnp.arange(count))
+    scanned: tuple = lax.scan(stage, first, jnp.arange(count))
+    _, (points, log_ratios, costs) = scanned
     return points, log_ratios[:-1], costs.total() + first.cost
 
 

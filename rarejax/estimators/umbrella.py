@@ -189,7 +189,7 @@ def _estimate(
         points = jax.vmap(_Umbrella(path, ladder.etas[:stages], log_weights))(points.position)
         cost += points.cost.total()
 
-    def phase(carry: tuple, plan: tuple) -> tuple[tuple, tuple]:
+    def phase(carry: tuple, plan: tuple) -> tuple[tuple, dict[str, Array]]:
         (walkers, log_weights, cost), (keys, length, rate) = carry, plan
 
         def move(key: Array, walker: _Walker) -> _Moved:

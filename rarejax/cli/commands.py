@@ -1,12 +1,16 @@
 """What each subcommand does: one call of the library, and its output."""
 
 import argparse
+import contextlib
 import dataclasses
 import json
+import os
 import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
+
+import jax
 
 from ..coding.chains import LinkedOptions
 from ..coding.code import Code
@@ -25,6 +29,7 @@ from . import tables
 
 def run(args: argparse.Namespace) -> int:
     use_all_cores()
+    _keep_compilations()
     return {
         "info": _info,
         "error-rate": _error_rate,
@@ -32,6 +37,17 @@ def run(args: argparse.Namespace) -> int:
         "results": _results,
         "plot": _plot,
     }[args.command](args)
+
+
+def _keep_compilations() -> None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
+        return
+    with contextlib.suppress(OSError, RuntimeError):  # Without a home, compile each time.
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rarejax"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_max_size", 2**28)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 def _print(line: dict[str, Any]) -> None:

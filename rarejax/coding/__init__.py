@@ -10,7 +10,7 @@ from .decoding.belief import BeliefPropagation
 from .decoding.custom import CustomDecoder
 from .decoding.exact import BitwiseMap
 from .decoding.product import ProductDecoder
-from .failure import DecodingFailure
+from .failure import DecodingFailure, iteration_limits
 from .files import write_alist
 from .listing import find_patterns, save_patterns
 from .load import load_code
@@ -41,6 +41,7 @@ __all__ = [
     "find_patterns",
     "halfway_mixture",
     "halfway_sphere",
+    "iteration_limits",
     "load_code",
     "load_patterns",
     "load_results",

@@ -39,7 +39,7 @@ class Candidates:
             words = low_weight_codewords(
                 key, code, rounds=100 if exact else 8, limit=8000 if exact else 1000
             )
-        self.width = min(max(_WIDTH, *map(len, [*given, *words[:1], ()])), code.n)
+        self.width = min(max([_WIDTH, *map(len, given), *map(len, words[:1])]), code.n)
         self.given = self.distinct(padded_rows(given, code.n, self.width))
         pools = [padded_rows([w for w in words if len(w) <= self.width], code.n, self.width)]
         if look and not exact:

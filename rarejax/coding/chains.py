@@ -23,7 +23,7 @@ from ..runner.counting import counts
 from ..runner.devices import workers
 from ..runner.gather import gather_resumably
 from ..runner.learning import LOG_FLOOR
-from ..runner.linked import chain_lengths, linked_estimates
+from ..runner.linked import begun_deep, linked_estimates, with_lengths
 from ..runner.particles import populations
 from ..runner.pilot import tune_ladder
 from .problem import Problem
@@ -106,12 +106,12 @@ def linked_ladder(
             log_floor=LOG_FLOOR,
         ).ladder  # fmt: skip
         ladder = ladder if etas is None else ladder.interpolated(etas)
-        # Mixed in with compilation, the pilot's pace understates that of the runs.
-        affordable = min(budget.calls_left, budget.seconds_left * budget.calls / budget.seconds * 2)
+        # The pilot has one worker, compiles, and makes dearer calls than most of the runs' are.
+        affordable = min(budget.calls_left, budget.seconds_left * budget.calls / budget.seconds * 5)
         # A variance near 2 is cheapest. A target that one batch would overshoot allows more.
         variance = min(max(runs * budget.rel_error**2 / 3, 2), 4)
-        lengths = chain_lengths(ladder, options.updates, variance, 0.8 * affordable / runs)
-        ladder = ladder.replace(steps=lengths)
+        plan = begun_deep if etas is None and options.lengths is None else with_lengths
+        ladder = plan(ladder, options.updates, variance, 0.8 * affordable / runs)
 
     def per_stage(values: Sequence[float]) -> np.ndarray:
         return np.pad(values, (int(ladder.size) - len(values), 0), mode="edge")
@@ -139,7 +139,7 @@ def by_linking(
     pilot_key, key = jr.split(key)
 
     def plan() -> tuple[Ladder, int]:
-        size = _affordable(problem.frames_for(2e6, 64, 256), 2e4, 8, budget)
+        size = _affordable(problem.frames_for(2e6, 128, 256), 2e4, 8, budget)
         return linked_ladder(pilot_key, problem, budget, options, size * workers()), size
 
     ladder, size = budget.remembered("ladder", plan)

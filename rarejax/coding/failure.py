@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..core.event import AbstractEvent, Outcome
+from ..core.event_paths import ScoreLevels
 from .channels import CERTAIN, AbstractChannel
 from .code import Code
 from .decoding.base import AbstractDecoder, Decoded, hard_decisions, seed_from
@@ -103,3 +104,25 @@ class ErrorsByIteration(AbstractEvent):
             return outcome
         log_share = jnp.log(self.dim / jnp.maximum(jnp.sum(wrong[-1]), 1))
         return eqx.tree_at(lambda o: o.log_value, outcome, outcome.log_value + log_share)
+
+
+class _WholeIterations(AbstractEvent):
+    failure: DecodingFailure
+
+    @property
+    def dim(self) -> int:  # type: ignore[override]
+        return self.failure.dim
+
+    def __call__(self, noise: Float[Array, " n"]) -> Outcome:
+        outcome = self.failure(noise)
+        return eqx.tree_at(lambda o: o.score, outcome, jnp.floor(outcome.score))
+
+
+def iteration_limits(failure: DecodingFailure) -> ScoreLevels:
+    """Neal's path over the iteration limit. Stage `-j` is what fails with `j` iterations fewer."""
+    if not getattr(failure.decoder, "early_stop", False):
+        raise ValueError(
+            "Failures under a rising iteration limit are nested only if the decoder stops at its "
+            "first codeword. Use `NoiseScaling` for this decoder."
+        )
+    return ScoreLevels(_WholeIterations(failure))

@@ -63,8 +63,8 @@ def checked_sets(code: Code, patterns: Iterable[Pattern | Sequence[int]]) -> lis
 def load_patterns(path: str | os.PathLike, code: Code) -> list[list[int]]:
     """Read one pattern a line: JSON with `bits`, or bare numbers, counted from 0.
 
-    A line may begin with a label `(a, b)`, as lists of trapping sets do. Such lists count bits
-    from 0 or from 1, and the labels decide which.
+    A line may begin with a label `(a, b)`, as published lists of trapping sets do. Those count bits
+    from 1, or from 0 if only that fits the labels.
     """
     try:
         data = Path(path).read_bytes()
@@ -73,7 +73,8 @@ def load_patterns(path: str | os.PathLike, code: Code) -> list[list[int]]:
         parsed = [_parse(i, line) for i, line in lines if line and not line.startswith("#")]
         if not parsed:
             raise ValueError("it lists no pattern")
-        for base in (0, 1):
+        from_one = any(line.startswith("(") for _, line in lines)
+        for base in (1, 0) if from_one else (0,):
             sets = [[bit - base for bit in bits] for bits, _ in parsed]
             labelled = [(s, shape) for s, (_, shape) in zip(sets, parsed, strict=True) if shape]
             if all(_has_shape(code, bits, shape) for bits, shape in labelled):

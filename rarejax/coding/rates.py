@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import hashlib
 import os
 from collections.abc import Iterator, Sequence
@@ -94,10 +95,10 @@ def error_rates(
         )
     sets = checked_sets(code, patterns or ())
     finder = FloorFinder(jr.fold_in(key, 0), sets, search)
-    run = {
+    run: Any = {
         "auto": finder.automatically,
         "direct": by_counting,
-        "lis": lambda *arguments: by_linking(*arguments, lis or LinkedOptions()),
+        "lis": functools.partial(by_linking, options=lis or LinkedOptions()),
         "splitting": by_splitting,
         "mixture": finder.by_mixture,
         "sphere": by_sphere,
@@ -156,7 +157,7 @@ def error_rates(
 
 def error_rate(key: Any, code: Any, **options: Any) -> ErrorRate:
     """`error_rates` at one noise level."""
-    if any(np.size(options.get(scale)) != 1 for scale in SCALES):
+    if any(np.size(options.get(scale, 0)) != 1 for scale in SCALES):
         raise ValueError("`error_rate` takes one noise level. For several, use `error_rates`.")
     (result,) = error_rates(key, code, **options)
     return result

@@ -56,8 +56,8 @@ class PatternSearch:
         log_masses = scipy.special.log_ndtr(-distances[sampled])
         if np.any(log_masses > -math.inf):
             size = classes.max() + 1
-            mean = np.bincount(classes[sampled], np.exp(log_masses - log_masses.max()), size)
-            mean /= np.maximum(np.bincount(classes[sampled], minlength=size), 1)
+            sums = np.bincount(classes[sampled], np.exp(log_masses - log_masses.max()), size)
+            mean = sums / np.maximum(np.bincount(classes[sampled], minlength=size), 1)
             log_total = log_masses.max() + math.log(mean @ np.bincount(classes))
             rest = np.setdiff1d(np.flatnonzero(mean[classes] > 1e-7), sampled)
             rest = rest[np.argsort(-mean[classes[rest]], kind="stable")][: int(trials / 6)]

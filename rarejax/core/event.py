@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -37,7 +38,10 @@ class Outcome(eqx.Module):
 class AbstractEvent(eqx.Module):
     """Something that happens, or not, given `dim` independent standard normals."""
 
-    dim: eqx.AbstractVar[int]
+    if TYPE_CHECKING:  # mypy would take an abstract variable for a field.
+        dim = 0
+    else:
+        dim: eqx.AbstractVar[int]
 
     @property
     def is_indicator(self) -> bool:

@@ -2,7 +2,6 @@
 
 import abc
 import math
-from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -19,8 +18,8 @@ class AbstractEventPath(AbstractPath):
     """The standard normal density, held to sets that close in on an event."""
 
     event: AbstractEvent
-    smooth: ClassVar[bool] = False
-    gaussian: ClassVar[bool] = True
+    smooth = False
+    gaussian = True
 
     def __check_init__(self) -> None:
         if not self.event.is_indicator:
@@ -47,9 +46,9 @@ class NoiseScaling(AbstractEventPath):
     Stage 0 is unconstrained. The stages are nested only if more noise never cures a failure.
     """
 
-    start: ClassVar[float] = 0.0
-    end: ClassVar[float] = 1.0
-    nested: ClassVar[bool] = False
+    start = 0.0
+    end = 1.0
+    nested = False
 
     def _holds(self, outcome: Outcome, eta: Float[Array, ""]) -> Array:
         return outcome.failed | (eta == 0)
@@ -67,9 +66,9 @@ class NoiseScaling(AbstractEventPath):
 class ScoreLevels(AbstractEventPath):
     """Stage `eta` holds the noise whose score is at least `eta`, as in subset simulation."""
 
-    start: ClassVar[float] = -math.inf
-    end: ClassVar[float] = 0.0
-    nested: ClassVar[bool] = True
+    start = -math.inf
+    end = 0.0
+    nested = True
 
     def _holds(self, outcome: Outcome, eta: Float[Array, ""]) -> Array:
         return outcome.score >= eta

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -41,7 +42,11 @@ class Point(eqx.Module):
 class AbstractTarget(eqx.Module):
     """One unnormalized density, which a kernel can preserve."""
 
-    gaussian: eqx.AbstractVar[bool]  # The base is N(0, I) on one vector; `log_base` is -|x|²/2.
+    if TYPE_CHECKING:  # mypy would take an abstract variable for a field.
+        gaussian = False
+    else:
+        # The base is N(0, I) on one vector, and `log_base` is -|x|²/2.
+        gaussian: eqx.AbstractVar[bool]
 
     @abc.abstractmethod
     def __call__(self, position: PyTree) -> Point:
@@ -64,11 +69,15 @@ class AbstractPath(eqx.Module):
     Estimators give the normalizing constant at `end` over the one at `start`.
     """
 
-    start: eqx.AbstractVar[float]
-    end: eqx.AbstractVar[float]
-    nested: eqx.AbstractVar[bool]  # Each stage's support holds those of all later ones.
-    smooth: eqx.AbstractVar[bool]  # `log_factor` is differentiable in `eta`, on one support.
-    gaussian: eqx.AbstractVar[bool]  # As for `AbstractTarget`.
+    if TYPE_CHECKING:
+        start = end = 0.0
+        nested = smooth = gaussian = False
+    else:
+        start: eqx.AbstractVar[float]
+        end: eqx.AbstractVar[float]
+        nested: eqx.AbstractVar[bool]  # Each stage's support holds those of all later ones.
+        smooth: eqx.AbstractVar[bool]  # `log_factor` is differentiable in `eta`, on one support.
+        gaussian: eqx.AbstractVar[bool]  # As for `AbstractTarget`.
 
     @abc.abstractmethod
     def sample(self, key: Key[Array, ""]) -> PyTree:

@@ -1,5 +1,7 @@
 """A population that chooses its own stages, step sizes and numbers of steps."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -41,8 +43,8 @@ class Scout(eqx.Module):
 
     path: AbstractPath
     kernel: AbstractKernel
-    survival: Float[Array, ""] = eqx.field(converter=jnp.asarray)
-    max_steps: Int[Array, ""] = eqx.field(converter=jnp.asarray)
+    survival: Any = eqx.field(converter=jnp.asarray)
+    max_steps: Any = eqx.field(converter=jnp.asarray)
 
     def start(self, key: Key[Array, ""], size: int) -> Rung:
         population, zero = first_population(key, self.path, size), jnp.int32(0)

@@ -67,7 +67,7 @@ def divide_and_conquer(
             f"`counts` needs a positive number for each of the {len(mixture.indices)} components."
         )
     labels = np.tile(np.repeat(np.arange(len(counts)), counts), num_replicas)
-    points = jax.vmap(mixture.sample_component)(replica_keys(key, len(labels)), labels)
+    points = jax.vmap(mixture.sample_component)(replica_keys(key, len(labels)), jnp.asarray(labels))
     outcomes, terms = jax.vmap(event)(points), mixture.component_log_ratios(points)
     own = terms[labels, np.arange(len(labels))] - jax.nn.log_softmax(mixture.log_weights)[labels]
     log_values = outcomes.log_value - own - np.log(counts)[labels]

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import equinox as eqx
 import jax
@@ -20,7 +20,10 @@ LEAST_SCALE = 0.72
 class AbstractProposal(eqx.Module):
     """A normalized density q that can be sampled. Its float arrays are what tuning adjusts."""
 
-    dim: eqx.AbstractVar[int]
+    if TYPE_CHECKING:  # mypy would take an abstract variable for a field.
+        dim = 0
+    else:
+        dim: eqx.AbstractVar[int]
 
     @abc.abstractmethod
     def sample(self, key: Key[Array, ""]) -> Float[Array, " dim"]:

@@ -63,7 +63,10 @@ class Mixture(AbstractProposal):
 
     @staticmethod
     def of_sets(
-        dim: int, sets: Sequence[Sequence[int]], shift: float, log_weights: ArrayLike = 0.0
+        dim: int,
+        sets: Sequence[Sequence[int] | np.ndarray],
+        shift: float,
+        log_weights: ArrayLike = 0.0,
     ) -> "Mixture":
         """One component for each set of coordinates, all of which move by `shift`."""
         return Mixture(dim, padded_rows(sets, dim), shift, log_weights)
@@ -156,7 +159,9 @@ class Mixture(AbstractProposal):
         )
 
 
-def padded_rows(rows: Sequence[Sequence[int]], fill: int, width: int | None = None) -> np.ndarray:
+def padded_rows(
+    rows: Sequence[Sequence[int] | np.ndarray], fill: int, width: int | None = None
+) -> np.ndarray:
     """Lists of unequal length as one array."""
     lengths = np.array([len(row) for row in rows], int)
     table = np.full((len(rows), width or lengths.max(initial=1)), fill, np.int32)

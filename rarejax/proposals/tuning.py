@@ -88,7 +88,6 @@ def tune(
         )
         return (eqx.filter(moved, eqx.is_inexact_array), state), record
 
-    (best, _), (*curves, costs) = lax.scan(
-        step, (start, optimizer.init(start)), jr.split(key, steps)
-    )
-    return whole(best), TuningHistory(*curves, costs.total())
+    (best, _), records = lax.scan(step, (start, optimizer.init(start)), jr.split(key, steps))
+    log_values, variances, hit_rates, costs = records
+    return whole(best), TuningHistory(log_values, variances, hit_rates, costs.total())

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import numbers
 import signal
 import sys
 import threading
@@ -43,7 +42,7 @@ class Budget:
         label: str = "",
         journal: Journal | None = None,
     ):
-        if not (isinstance(rel_error, numbers.Real) and 0 <= rel_error < math.inf):
+        if not (isinstance(rel_error, int | float | np.floating) and 0 <= rel_error < math.inf):
             raise ValueError(
                 f"The relative error is {rel_error!r}. It must be 0 or more, like 0.1."
             )
@@ -54,13 +53,16 @@ class Budget:
             raise ValueError(
                 "A relative error of 0 is never reached. Also limit the calls (frames) or seconds."
             )
-        self.rel_error, self.max_calls, self.max_seconds = rel_error, max_calls, max_seconds
-        self.journal = journal or Journal()
+        self.rel_error: float = rel_error
+        self.max_calls: int | None = max_calls
+        self.max_seconds: float | None = max_seconds
+        self.journal: Journal = journal or Journal()
         spent = self.journal.recall("spent", {"calls": 0, "work": 0, "seconds": 0.0})
         self.calls: int = spent["calls"]
         self.work: int = spent["work"]
         self.earlier_seconds: float = spent["seconds"]
-        self.interrupted = self.saw_nan = False
+        self.interrupted: bool = False
+        self.saw_nan: bool = False
         self._label, self._so_far = label, ""
         self._progress = sys.stderr.isatty() if progress is None else progress
         self._bar: Any = None

@@ -1,5 +1,6 @@
 """Run one compiled function on every device at once."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable
@@ -36,11 +37,9 @@ def use_all_cores() -> None:
     """
     forced = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if jax.config.values["jax_num_cpu_devices"] == -1 and not forced:
-        try:
+        with contextlib.suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", _cores())
-        except RuntimeError:
-            return
-    os.environ.setdefault("PJRT_NPROC", "1")
+            os.environ.setdefault("PJRT_NPROC", "1")
 
 
 def on_cpu() -> bool:

@@ -31,7 +31,7 @@ for _kind in (Components, Estimate, Ladder, Stages, WeightTail):
 
 
 def encode(value: Any) -> Any:
-    if _KINDS.get(type(value).__name__) is type(value):
+    if type(value) in _KINDS.values():
         fields = {
             field.name: encode(getattr(value, field.name)) for field in dataclasses.fields(value)
         }

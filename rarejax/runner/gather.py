@@ -99,18 +99,18 @@ def _gather(
     until: Callable[[Estimate], bool] | None,
     name: str | None,
 ) -> Estimate:
-    def done() -> bool:
+    def done(total: Estimate) -> bool:
         return bool(budget.exhausted) or (
             until(total) if until else is_settled(total, budget.rel_error)
         )
 
     count, total = budget.journal.recall(name or "", (0, Estimate.nothing()))
-    for part in () if count and done() else stream_from(count, total):
+    for part in () if count and done(total) else stream_from(count, total):
         budget.charge(part)
         count, total = count + 1, Estimate.pool([total, part])
         if name:
             budget.checkpoint(**{name: (count, total)})
         budget.show(total)
-        if done():
+        if done(total):
             break
     return budget.settle(total)

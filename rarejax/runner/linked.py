@@ -17,21 +17,46 @@ from .budget import Budget
 from .devices import spread, workers
 
 
-def chain_lengths(
+_DRAWS_FOR_A_CALL = 12  # The most exact draws for each call in the chains; a draw costs less.
+
+
+def with_lengths(
     pilot: Ladder, updates: int, variance: float, max_calls: float = math.inf
-) -> np.ndarray:
-    """Transitions, of `updates` updates each, that give one run about this relative variance.
+) -> Ladder:
+    """Chains, of transitions of `updates` updates, that give one run about this relative variance.
 
     A stage that passes on a share `p` of its states adds `(1/p - 1) / independent states` to the
-    variance of the run's log. The lengths are cut so that a run makes at most `max_calls` calls.
+    variance of the run's log. The lengths are cut so that a run makes about `max_calls` at most.
     """
     size = int(pilot.size)
-    odds = np.expm1(np.clip(-np.asarray(pilot.log_ratios, float)[1:size], 0.5, 7))
-    memory = np.maximum(np.asarray(pilot.steps)[:size] / updates, 1)
-    lengths = size * np.append(odds, 1.0) * memory / math.log1p(variance)
-    lengths[0] *= 4  # Exact draws are cheap.
-    lengths *= min(1.0, max_calls / np.sum(lengths * (updates + 2)))
-    return np.maximum(lengths.astype(int), 2)
+    log_ratios = np.asarray(pilot.log_ratios, float)[1:size]
+    odds = np.append(np.expm1(np.clip(-log_ratios[1:], 0.5, 7)), 1.0)
+    # What matters to the next stage is forgotten in about half the time that a whole state is.
+    memory = np.maximum(np.asarray(pilot.steps)[1:size] / (2 * updates), 1)
+    lengths = size * odds * memory / math.log1p(variance)
+    draws = min(2 * math.exp(min(-log_ratios[0], 20)) + 4 * size, max_calls * 0.8)
+    lengths *= min(1.0, (max_calls - draws) / (lengths.sum() * (updates + 2)))
+    return pilot.replace(steps=np.maximum(np.append(draws, lengths).astype(int), 2))
+
+
+def begun_deep(pilot: Ladder, updates: int, variance: float, max_calls: float = math.inf) -> Ladder:
+    """`with_lengths`, after dropping the first stages for as long as exact draws can replace them.
+
+    Where one kind of failure gives way to another along the path, a chain finds the new kind no
+    faster than independent draws do, and at several times their cost. So most of a run's work goes
+    into reaching its first stage directly.
+    """
+    etas = np.asarray(pilot.etas)[: int(pilot.size)]
+    best = with_lengths(pilot, updates, variance, max_calls)
+    for first in range(2, len(etas)):
+        ladder = with_lengths(
+            pilot.interpolated(np.append(etas[0], etas[first:])), updates, variance, max_calls
+        )
+        steps = np.asarray(ladder.steps)[: int(ladder.size)]
+        if steps[0] > min(_DRAWS_FOR_A_CALL * steps[1:].sum() * (updates + 2), 0.75 * max_calls):
+            break
+        best = ladder
+    return best
 
 
 def _start(sampler: LinkedSampler, key: Array, size: int, batch: Array) -> Runs:
@@ -57,7 +82,6 @@ def linked_runs(
     """
     number, stored = budget.journal.recall("runs", (None, []))
     start = eqx.Partial(_start, sampler, key, size)
-    advance = eqx.Partial(_advance, sampler, np.asarray(piece, np.int32))
     while True:
         batches = spread(start, [np.uint32(first + i) for i in range(workers())])
         if number == first:
@@ -65,7 +89,10 @@ def linked_runs(
         while batches[0].stage < sampler.ladder.size:
             if budget.exhausted:
                 return
-            before, batches = batches, spread(advance, batches)
+            # Exact draws are cheap, so a piece holds more of them.
+            draws = (int(sampler.ladder.steps[0]) - batches[0].state) * (batches[0].stage == 0)
+            states = np.asarray(np.clip(draws, piece, 24 * piece), np.int32)
+            before, batches = batches, spread(eqx.Partial(_advance, sampler, states), batches)
             for old, new in zip(before, batches, strict=True):
                 budget.charge(new.runs.cost - old.runs.cost)
             budget.checkpoint(runs=(first, [jax.tree.leaves(batch) for batch in batches]))

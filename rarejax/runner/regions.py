@@ -57,7 +57,8 @@ def no_components(dim: int) -> Components:
 def components_at(failures: np.ndarray) -> Components:
     """A component for each cluster of failures, starting from those nearest the origin."""
     points = np.unique(failures, axis=0).astype(float)
-    dim, means = points.shape[1], []
+    dim = points.shape[1]
+    means: list[np.ndarray] = []
     points = points[np.argsort(np.sum(points**2, axis=1))]
     left = np.ones(len(points), bool)
     while left.any() and len(means) < (_MOST_REGIONS if dim < 50 else 4):

@@ -5,18 +5,20 @@ import math
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+import pytest
 import scipy.stats
 
 from rarejax.core.event import LimitState
 from rarejax.core.event_paths import NoiseScaling, ScoreLevels
 from rarejax.core.ladder import Ladder
 from rarejax.estimators.adaptive import adaptive_splitting
+from rarejax.estimators.alive import alive_splitting
 from rarejax.estimators.linked import linked_importance
 from rarejax.estimators.particles import annealed_importance, sequential_monte_carlo
 from rarejax.estimators.sequential import systematic
 from rarejax.kernels.crank_nicolson import CrankNicolson
 from rarejax.runner.pilot import tune_ladder
-from tests.estimators.test_linked import Narrowing, Sliding, Wander
+from tests.estimators.test_linked import Narrowing, Sliding, Wander, beyond_three
 from tests.stats import assert_agrees
 
 
@@ -50,6 +52,22 @@ def test_adaptive_splitting_copes_with_ties_and_plateaus():
     )
     assert_agrees(estimate, math.log(2) + scipy.stats.norm.logsf(4), resolves=0.12)
     assert estimate.status == "ok"
+
+
+@pytest.mark.parametrize("max_trials", [1000, 6])
+def test_levels_that_run_as_long_as_they_need_are_unbiased(max_trials):
+    """With three particles, counting the last chain too would add about 30 % at each level."""
+    path, ladder = ScoreLevels(LimitState(beyond_three, 2)), Ladder([-np.inf, -2.5, -1.5], steps=1)
+    estimate = alive_splitting(
+        jr.key(4),
+        path,
+        CrankNicolson(0.5),
+        ladder,
+        num_particles=3,
+        num_replicas=40_000,
+        max_trials=max_trials,
+    )
+    assert_agrees(estimate, scipy.stats.norm.logsf(1.5), resolves=0.04)
 
 
 def test_a_pilot_ladder_serves_splitting_and_lis():

@@ -1,6 +1,7 @@
 """What every decoder provides."""
 
 import abc
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,7 +21,10 @@ class Decoded(eqx.Module):
 class AbstractDecoder(eqx.Module):
     """A pure function from the channel LLRs of one frame to decisions. `vmap` it over frames."""
 
-    n: eqx.AbstractVar[int]
+    if TYPE_CHECKING:  # mypy would take an abstract variable for a field.
+        n = 0
+    else:
+        n: eqx.AbstractVar[int]
 
     @abc.abstractmethod
     def __call__(

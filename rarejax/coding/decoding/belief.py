@@ -95,7 +95,9 @@ class BeliefPropagation(AbstractDecoder):
         seed = seed_from(llr) if tie_seed is None else jnp.asarray(tie_seed, jnp.uint32)
         return jnp.where(jnp.isnan(llr), 0, llr), seed
 
-    def _inputs(self, llr: Float[Array, "frames n"], seeds: Array) -> tuple:
+    def _inputs(
+        self, llr: Float[Array, "frames n"], seeds: Array
+    ) -> tuple[AbstractSchedule, Array, Array, Array, int]:
         channel = _columns(self.schedule.rule.from_llr(llr), self.schedule.graph.order)
         return self.schedule, channel, seeds, self.early_stop, self.iterations
 

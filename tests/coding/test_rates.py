@@ -1,0 +1,213 @@
+"""Error rates against exact answers. Each agreement has a false-alarm rate of 1e-4."""
+
+import math
+import os
+import signal
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.stats
+
+from rarejax import coding
+from rarejax.coding.problem import Problem
+from rarejax.estimators import direct
+from rarejax.runner import devices
+from rarejax.runner.budget import Budget
+from tests.stats import assert_agrees
+
+# Three repetition codes side by side, of lengths 3, 3 and 4. Their graphs have no cycles, so each
+# fails exactly when the sum of its LLRs is negative.
+LENGTHS = (3, 3, 4)
+CODE = coding.Code(
+    scipy.linalg.block_diag(*(np.eye(n - 1, n) + np.eye(n - 1, n, 1) for n in LENGTHS))
+)
+DECODER = {"iterations": 6, "llr_clip": 80}
+
+
+def exact(sigma):
+    wrong = scipy.stats.norm.sf(np.sqrt(LENGTHS) / sigma)
+    return math.log(-np.expm1(np.log1p(-wrong).sum())), math.log(wrong @ LENGTHS / CODE.n)
+
+
+def rate(seed=0, **options):
+    return coding.error_rate(seed, CODE, **DECODER, **options)
+
+
+@pytest.mark.parametrize(
+    ("method", "sigma", "status"),
+    [
+        ("direct", 0.7, "ok"),
+        ("lis", 0.4, "ok"),
+        ("splitting", 0.45, "ok"),
+        ("mixture", 0.2, "incomplete"),
+        ("auto", 0.15, "ok"),
+        ("sphere", 0.55, "incomplete"),
+    ],
+)
+def test_each_method_gives_the_exact_rates(method, sigma, status):
+    result = rate(sigma=sigma, method=method, rel_error=0.025)
+    log_fer, log_ber = exact(sigma)
+    assert_agrees(result.fer, log_fer, resolves=0.13)
+    assert_agrees(result.ber, log_ber, resolves=0.13)
+    assert result.status == status
+
+
+def test_auto_counts_where_that_is_cheap_and_explains_the_floor():
+    noisy, quiet = coding.error_rates(0, CODE, sigma=[0.8, 0.25], **DECODER)
+    assert (noisy.method, quiet.method) == ("direct", "mixture+splitting")
+    assert {pattern.bits for pattern in quiet.patterns[:2]} == {(0, 1, 2), (3, 4, 5)}
+    assert quiet.patterns[0].distance == pytest.approx(3**0.5 / 0.25, rel=0.05)
+    leading = quiet.explanation["classes"][0]
+    assert (leading["a"], leading["b"], leading["count"]) == (3, 0, 2)
+    assert np.all(quiet.failures["llr"][:, :6].reshape(-1, 2, 3).sum(axis=2).min(axis=1) < 0)
+
+
+def test_with_the_leading_class_withheld_the_total_is_still_right():
+    result = rate(sigma=0.33, patterns=[[6, 7, 8, 9]], search=False, rel_error=0.03)
+    assert_agrees(result.fer, exact(0.33)[0], resolves=0.15)
+    assert result.explanation["remainder_share"] > 0.9
+
+
+def test_no_failures_give_a_bound_and_the_frame_limit_is_exact():
+    result = rate(sigma=0.2, method="direct", max_frames=50_001)
+    assert (result.fer.value, result.fer.calls, result.status) == (0, 50_001, "no_events")
+    assert result.to_dict()["fer_interval"] == [0, pytest.approx(3 / 50_001, rel=0.01)]
+
+
+def test_counts_do_not_depend_on_the_batch_and_a_sweep_compiles_once(monkeypatch):
+    first = rate(sigma=0.7, method="direct", rel_error=0, max_frames=70_000)
+    compiled = devices._compiled(devices._call)._cache_size()
+    list(coding.error_rates(1, CODE, ebn0_db=[1, 2, 3], method="direct", **DECODER))
+    assert devices._compiled(devices._call)._cache_size() == compiled
+    monkeypatch.setattr(Problem, "batch", 4096)
+    second = rate(sigma=0.7, method="direct", rel_error=0, max_frames=70_000)
+    assert (first.fer.survivors, first.fer.work) == (second.fer.survivors, second.fer.work)
+
+
+def test_ctrl_c_keeps_what_was_gathered(monkeypatch):
+    monkeypatch.setattr(Budget, "show", lambda *_: os.kill(os.getpid(), signal.SIGINT))
+    (result,) = coding.error_rates(
+        0, CODE, sigma=[0.7, 0.6], method="direct", rel_error=1e-4, **DECODER
+    )
+    assert result.status == "interrupted"
+    assert result.fer.survivors > 0
+
+
+class Killed(BaseException):
+    pass
+
+
+@pytest.mark.parametrize(("method", "sigma"), [("direct", 0.55), ("lis", 0.4), ("auto", 0.3)])
+def test_a_run_that_dies_again_and_again_ends_as_an_unbroken_one(
+    method, sigma, tmp_path, monkeypatch
+):
+    options = {"sigma": sigma, "method": method, "rel_error": 0.04}
+    whole, checkpoint, lives = rate(**options), Budget.checkpoint, []
+
+    def dying(self, **states):
+        lives[-1] += 1
+        if lives[-1] > len(lives):
+            raise Killed
+        checkpoint(self, **states)
+
+    monkeypatch.setattr(Budget, "checkpoint", dying)
+    resumed = None
+    while resumed is None:
+        lives.append(0)
+        try:
+            resumed = rate(**options, out=tmp_path / "r")
+        except Killed:
+            continue
+    assert len(lives) > 2
+    assert {**resumed.to_dict(), "seconds": 0} == {**whole.to_dict(), "seconds": 0}
+
+
+def test_stored_runs_tighten_pool_and_never_mix(tmp_path):
+    out, options = tmp_path / "r", {"sigma": 0.6, "method": "direct"}
+    loose = rate(**options, out=out)
+    tight = rate(**options, rel_error=0.03, out=out)
+    assert loose.fer.calls < tight.fer.calls
+    assert tight.fer.survivors == rate(**options, rel_error=0.03).fer.survivors
+    other = rate(1, **options, out=out)
+    coding.error_rate(0, CODE, **options, iterations=6, llr_clip=30, out=out)
+    pooled, apart = coding.pool_results(coding.load_results(out, out))
+    assert pooled.fer.survivors == tight.fer.survivors + other.fer.survivors
+    assert apart.settings["llr_clip"] == 30
+
+
+def test_a_decoder_on_the_host_is_used():
+    groups = np.repeat(np.eye(3), LENGTHS, axis=0)
+    decoder = coding.CustomDecoder(CODE, lambda llr: llr @ groups @ groups.T, on_host=True)
+    result = coding.error_rate(0, CODE, sigma=0.7, decoder=decoder, method="direct", rel_error=0.02)
+    assert_agrees(result.fer, exact(0.7)[0], resolves=0.1)
+
+
+def test_erased_and_unsent_bits_are_decided_by_fair_coins():
+    """A repetition code of length 2 with one bit punctured and the other erased half the time.
+
+    An erased frame is a toss-up, so a quarter of all frames fail.
+    """
+    code = coding.Code([[1, 1]], punctured=[1])
+    result = coding.error_rate(
+        0, code, erasure=0.5, info_bits=1, iterations=2, method="direct", rel_error=0.01
+    )
+    assert_agrees(result.fer, math.log(0.25), resolves=0.05)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"rule": "min-sum", "bits": (3, 3), "step": 2.0, "schedule": "layered"}]
+)
+def test_the_zero_word_fails_as_often_as_random_ones(options):
+    """Ties are common here. The false-alarm rate is 1e-4 for each of three channels."""
+    code = coding.Code(coding.load_code("hamming:15").matrix, punctured=[3], shortened=[14])
+    size = 20_000
+    words, noise = coding.random_codewords(0, code, size), jr.normal(jr.key(1), (size, code.n))
+
+    @jax.jit
+    def failures(decoder, llr, words):  # Ties go to 0, as a careless decoder's do.
+        history = jax.vmap(decoder.history)(
+            llr * (1 - 2.0 * words), jnp.arange(size, dtype=jnp.uint32)
+        )
+        return jnp.sum(jnp.any((history.llr[:, -1] < 0) != words, axis=1))
+
+    decoder = coding.BeliefPropagation(code, iterations=3, early_stop=False, **options)
+    for channel in (coding.AWGN(0.6), coding.BinarySymmetric(0.03), coding.BinaryErasure(0.1)):
+        event = coding.DecodingFailure(code, decoder, channel)
+        counts = (
+            int(failures(decoder, event.llr(noise), words)),
+            int(direct(jr.key(2), event, size).survivors),
+        )
+        assert min(counts) > 1000
+        assert scipy.stats.fisher_exact([counts, size - np.array(counts)]).pvalue > 1e-4
+
+
+def test_a_product_decoders_rates_after_each_iteration_agree_between_methods():
+    options = {"ebn0_db": 5, "decoder": "product", "iterations": 2, "rel_error": 0.02}
+    counted, mixed = (
+        coding.error_rate(0, "spc:3^2", method=m, **options) for m in ("direct", "mixture")
+    )
+    for a, b in zip(
+        (counted.fer, *counted.fer.losses), (mixed.fer, *mixed.fer.losses), strict=True
+    ):
+        assert_agrees(b, a.log_value, resolves=0.18, reference_error=a.rel_error)
+    assert len(mixed.to_dict()["ber_by_iteration"]) == 2
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({}, "exactly one of"),
+        ({"sigma": 0}, "noise level"),
+        ({"sigma": 1, "rel_error": 0}, "never reached"),
+        ({"sigma": 1, "decoder": "map", "llr_clip": 10}, "no effect"),
+        ({"sigma": 1, "info_bits": 11}, "the code has 10"),
+        ({"sigma": 1, "patterns": [[10]]}, "from 0 to 9"),
+    ],
+)
+def test_bad_settings_name_their_cause(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        coding.error_rates(0, CODE, **options)

@@ -11,6 +11,8 @@ from rarejax import grids
 from tests.grids import brute
 from tests.stats import assert_agrees
 
+OPTIMIZATION_LEVEL = 1  # These run for longer than they compile.
+
 
 def free_rate(sigma):
     """Of independent fair bits, by quadrature."""

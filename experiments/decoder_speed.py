@@ -24,6 +24,7 @@ import jax.random as jr
 import numpy as np
 
 from rarejax import coding
+from rarejax.coding.problem import Problem
 from rarejax.estimators import direct
 from rarejax.runner.devices import call
 from rarejax.runner.gather import WithKey
@@ -74,7 +75,7 @@ def external_peer(command: str, alist: Path, rule: str, frames: int) -> Callable
 
 
 def measure(args: argparse.Namespace, code: coding.Code, rule: str, alist: Path) -> dict:
-    frames = 64 if args.quick else int(np.clip(2**22 // code.n // 96, 1, 16)) * 96
+    frames = 64 if args.quick else int(np.clip(2**20 // code.n // 96, 1, 16)) * 96
     noise = np.random.default_rng(args.seed).standard_normal((frames, code.n), np.float32)
     llr = coding.AWGN(0.8)(noise)
     fixed = coding.BeliefPropagation(code, iterations=ITERATIONS, early_stop=False, **RULES[rule])
@@ -82,9 +83,8 @@ def measure(args: argparse.Namespace, code: coding.Code, rule: str, alist: Path)
     if rule == "sum-product" and not args.quick:
         stopping = coding.BeliefPropagation(code, iterations=ITERATIONS)
         event = coding.DecodingFailure(code, stopping, coding.AWGN(0.6))
-        runs["early stop"] = lambda: timed(
-            lambda: call(WithKey(direct, event, frames), jr.key(0)).work
-        )
+        chunk = WithKey(direct, event, 4 * Problem(code, event).batch, batches=4)
+        runs["early stop"] = lambda: timed(lambda: call(chunk, jr.key(0)).work)
     if rule != "int16" and importlib.util.find_spec("ldpc"):
         runs["ldpc"] = ldpc_peer(code, rule, max(frames // 64, 1))
     if args.peer:

@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .core.estimate import Estimate
     from .runner.devices import use_all_cores
+    from .runner.normalizing_constant import normalizing_constant
+    from .runner.probability import probability
 
 __version__ = "0.1.0"
-__all__ = ["Estimate", "use_all_cores"]
+__all__ = ["Estimate", "normalizing_constant", "probability", "use_all_cores"]
 
 # Names load on first use, so that `rarejax --help` does not wait for JAX.
 _HOMES = {

@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -5,6 +8,29 @@ from hypothesis import settings
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("quick")
+
+
+def pytest_configure():
+    """One device with one thread for each worker, and a compiler that does not take pains.
+
+    The tests spend most of their time compiling. XLA aborts on a flag that it does not know, so the
+    flags are tried in another process first.
+    """
+    if "XLA_FLAGS" not in os.environ:
+        flags = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+        trial = [sys.executable, "-c", "import jax; jax.devices()"]
+        known = subprocess.run(trial, env={**os.environ, "XLA_FLAGS": flags}, capture_output=True)
+        os.environ["XLA_FLAGS"] = flags if known.returncode == 0 else ""
+    os.environ |= {"JAX_NUM_CPU_DEVICES": "1", "PJRT_NPROC": "1", "MPLBACKEND": "Agg"}
+
+
+@pytest.fixture(autouse=True, scope="session")
+def compilation_cache(tmp_path_factory):
+    """Keeps the command's cache out of the home folder, and lets tests share compiled programs."""
+    import jax
+
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder = str(tmp_path_factory.mktemp("compiled"))
+    jax.config.update("jax_compilation_cache_dir", folder)
 
 
 @pytest.fixture

@@ -47,8 +47,10 @@ def counted(
 
     def stream(_: int, total: Estimate) -> Iterator[Estimate]:
         limit = min((total.replicas + budget.calls_left) * share, 2**62)
-        size = problem.frames_for(2e9, 32, 2**15)
-        return counts(key, problem.counted_event, size, math.ceil(limit), total.replicas)
+        batch = problem.frames_for(2e9, 32, 2**15)
+        batches = 4 if batch * problem.frame_cost < 3e8 and batch < 2**14 else 1
+        event = problem.counted_event
+        return counts(key, event, batch * batches, math.ceil(limit), total.replicas, batches)
 
     return gather_resumably(name, stream, budget, until)
 

@@ -52,8 +52,8 @@ class Problem:
 
     @property
     def batch(self) -> int:
-        """The most frames to hold at once."""
-        floats = 2**22 if on_cpu() else 2**26
+        """The most frames to hold at once. Larger buffers would be paged in afresh each time."""
+        floats = 2**20 if on_cpu() else 2**26
         return min(
             2 ** max(int(math.log2(floats / max(self.code.n, self.iteration_cost / 8))), 5), 2**15
         )

@@ -19,7 +19,7 @@ from .probing import COARSE, FINE, Prober, small_sets
 from .problem import Problem
 from .trapping import copies_of, odd_neighbours
 
-_COPIED_CLASSES = 6
+_COPIED_CLASSES = 4
 _SAMPLED = 4  # Members of a class that decide whether the others are tried.
 _NEGLIGIBLE = math.log(3e-5)  # Of one pattern's probability over that of all.
 
@@ -71,13 +71,17 @@ class PatternSearch:
     def _copies(self, prober: Prober, parts: Components, most: int) -> Components:
         """Complete the classes of the nearest patterns that are too large for the beam."""
         sets, distances = self.sets[parts.tags], self.distances[parts.tags]
-        new, starts, reach = [self.sets[:0]], [np.zeros(0)], self._reach(parts)
+        new, starts = [self.sets[:0]], [np.zeros(0)]
         known, rng = self.orbits.of_orbits(self.candidates), np.random.default_rng(0)
         _, _, classes = self.pool.classes(sets)
         typical = np.bincount(classes, distances) / np.bincount(classes)
         for chosen in np.argsort(typical)[: _COPIED_CLASSES * self.look]:
             bits = (row := sets[np.argmax(classes == chosen)])[row < self.code.n]
-            if len(bits) > 6 and typical[chosen] < reach - 1 and not prober.budget.exhausted:
+            if (
+                len(bits) > 6
+                and typical[chosen] < typical.min() + 0.5
+                and not prober.budget.exhausted
+            ):
                 name = int(self.orbits.of_orbits(row[None])[0])
                 if name not in self._copied:
                     copies = self.pool.widened(copies_of(rng, self.code, self.orbits, bits))

@@ -11,7 +11,7 @@ from .patterns import incidence, odd_checks
 
 _CHILDREN = 2_500_000  # Looked at for each size.
 _KEPT = 8000  # Of each size.
-_COPYING_WORK = 1e8
+_COPYING_WORK = 2e8
 _MAX_COPIED_BITS = 12_000  # Copying holds an n by n table.
 
 
@@ -91,14 +91,15 @@ def _growth_order(
 ) -> tuple[list[int], float]:
     """The order of a template's bits that leaves fewest partial copies, and their number."""
     best: tuple[list[int], float] = ([], np.inf)
-    for _ in range(60):
+    for _ in range(300):
         order, copies, work = [int(rng.integers(len(linked)))], 1.0, 0.0
         while len(order) < len(linked):
             ties = linked[order].sum(axis=0).astype(float)
             ties[order] = 0
             if not ties.any():
                 return best
-            order.append(int(np.argmax((ties + rng.random(len(ties))) * (ties > 0))))
+            onward = 0.4 * linked[order[-1]] + rng.random(len(ties)) / 2  # Paths close cycles.
+            order.append(int(np.argmax((ties + onward) * (ties > 0))))
             work += copies * fan
             copies *= fan * (fan / n) ** (ties[order[-1]] - 1)
         best = min(best, (order, work), key=lambda option: option[1])
@@ -125,19 +126,21 @@ def copies_of(
     order, work = _growth_order(
         rng, linked[np.ix_(template, template)], sharing.nnz / code.n, code.n
     )
-    if not order or work > _COPYING_WORK / 20:
+    if not order or work > _COPYING_WORK:
         return none
     template = template[order]
     degrees = np.append(np.bincount(code.matrix.indices, minlength=code.n), -1)
     roots = np.unique(np.min(orbits.powers, axis=0)[degrees == degrees[template[0]]])
-    roots = rng.permutation(roots)[: int(_COPYING_WORK / work)]
-    found = [none]
-    for some in np.array_split(roots, int(len(roots) * work / 1e6) + 1):
+    roots, found, spent = rng.permutation(roots), [none], 0
+    for some in np.array_split(roots, min(int(len(roots) * work / 2e6) + 1, len(roots))):
+        if spent > _COPYING_WORK:
+            break
         sets = some[:, None].astype(np.int32)
         for i, bit in enumerate(template[1:], 1):
             wanted = linked[bit, template[:i]]
             anchor = np.flatnonzero(wanted)[-1]
             options = neighbours[sets[: 10**7 // neighbours.shape[1], anchor]]
+            spent += options.size
             fits = degrees[options] == degrees[bit]
             for j in np.flatnonzero(wanted)[:-1]:
                 fits &= linked[sets[: len(fits), j, None], options]

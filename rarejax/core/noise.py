@@ -5,6 +5,7 @@ loop over whole arrays, and in float32 it stops at 5.42 σ. Here the same cipher
 that it fuses with the transform, and the radius gets 40 random bits, which reach 7.5 σ.
 """
 
+import functools
 import math
 
 import jax
@@ -14,7 +15,11 @@ from jax import lax
 from jaxtyping import Array, Float, Key, UInt32
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(6, -1, -1)]
+# Padé's approximant to sin(x) / x, in x² from the highest power. XLA's own sine is not vectorized.
+_SINE = (
+    (-479249 / 11511339840, 34911 / 7613320, -29593 / 207636, 1.0),
+    (2623 / 1644477120, 97 / 351384, 1671 / 69212, 1.0),
+)
 
 
 def threefry(
@@ -39,10 +44,11 @@ def box_muller(left: UInt32[Array, "*shape"], right: UInt32[Array, "*shape"]) ->
     uniform = left.astype(dtype) * 2.0**-32 + fine
     steps = lax.bitcast_convert_type(right, jnp.int32) >> 8
     angle = (steps.astype(dtype) + 0.5) * (math.pi * 2.0**-24)
-    series = jnp.zeros_like(angle)
-    for coefficient in _SINE_SERIES:  # XLA's own sine is not vectorized on a CPU.
-        series = series * (angle * angle) + coefficient
-    return jnp.sqrt(jnp.abs(2 * jnp.log(uniform))) * (series * angle)
+    top, bottom = (
+        functools.reduce(lambda total, c: total * (angle * angle) + c, series) for series in _SINE
+    )
+    # XLA does not repeat a division in each consumer, so ending on one runs the cipher only once.
+    return jnp.sqrt(jnp.abs(2 * jnp.log(uniform))) * (angle * top) / bottom
 
 
 @jax.jit(static_argnums=1)
@@ -50,9 +56,7 @@ def normal(key: Key[Array, ""], shape: int | tuple[int, ...]) -> Float[Array, ".
     """Independent standard normals of the default float type."""
     shape = (shape,) if isinstance(shape, int) else shape
     counter = jnp.arange(math.prod(shape), dtype=jnp.uint32)
-    words = lax.optimization_barrier(jr.key_data(key)[:2])
-    # The barrier keeps XLA from running the cipher again in each consumer.
-    return lax.optimization_barrier(box_muller(*threefry(words, counter))).reshape(shape)
+    return box_muller(*threefry(jr.key_data(key)[:2], counter)).reshape(shape)
 
 
 def replica_keys(key: Key[Array, ""], count: int, first: int | Array = 0) -> Key[Array, " count"]:

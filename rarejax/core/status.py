@@ -32,7 +32,8 @@ STOPPED_EARLY = Objection.INTERRUPTED | Objection.MAX_SECONDS | Objection.MAX_CA
 EXPLANATIONS = {
     Objection.NAN: "The model returned NaN for some inputs. Make it finite everywhere.",
     Objection.INVALID_PATH: (
-        "This method is not valid on this path. Linked importance sampling takes any path."
+        "This method's assumptions do not hold: the path is not nested or not smooth, the ladder "
+        "does not begin at its start, or a bound is false. Linked importance sampling takes any path."
     ),
     Objection.NO_EVENTS: (
         "No replica reached the target, so there is at most an upper bound. "

@@ -9,11 +9,13 @@ from .linked import bridged_linked_importance, linked_importance
 from .multilayer import multilayer_importance
 from .particles import annealed_importance, sequential_monte_carlo
 from .samples import importance_samples, rejection_samples, uniform_samples
-from .sequential_importance import sequential_importance
+from .sequential_importance import Auxiliary, Averages, sequential_importance
 from .thermodynamic import thermodynamic_integration
 from .umbrella import multicanonical, simulated_tempering
 
 __all__ = [
+    "Auxiliary",
+    "Averages",
     "adaptive_splitting",
     "alive_splitting",
     "annealed_importance",

@@ -63,6 +63,7 @@ class Budget:
         self.earlier_seconds: float = spent["seconds"]
         self.interrupted: bool = False
         self.saw_nan: bool = False
+        self._keeping = True
         self._label, self._so_far = label, ""
         self._progress = sys.stderr.isatty() if progress is None else progress
         self._bar: Any = None
@@ -135,9 +136,9 @@ class Budget:
     def checkpoint(self, **states: Any) -> None:
         """Record states that account for all the work charged so far."""
         seconds = self.earlier_seconds + self.seconds
-        self.journal.record(
-            spent={"calls": self.calls, "work": self.work, "seconds": seconds}, **states
-        )
+        spent = {"calls": self.calls, "work": self.work, "seconds": seconds}
+        if self._keeping:
+            self.journal.record(spent=spent, **states)
 
     def remembered(self, name: str, compute: Callable[[], T]) -> T:
         """The result of a phase such as tuning, from the journal or else computed and kept."""
@@ -145,7 +146,7 @@ class Budget:
         if result is None:
             result = compute()
             if self.exhausted:  # Cut short, so neither it nor what builds on it is worth keeping.
-                self.journal.close()
+                self._keeping = False
             self.checkpoint(**{name: result})
             self.journal.flush()
         return result

@@ -24,6 +24,7 @@ from .learning import Effort, Plan
 from .particles import populations
 
 _KEPT_FAILURES = 32
+_FEWEST_POPULATIONS = 8
 
 
 @storable
@@ -89,8 +90,8 @@ class Coverage:
             max(total.rel_error, 0.02)
         )
         stuck = log_reach > math.log(0.02) and Objection.STUCK in remainder.objections
-        fewest = 4 if log_reach < math.log(0.01) else 8
-        total = total.objecting(Objection.UNRESOLVED, bool(shaky or remainder.replicas < fewest))
+        few = remainder.replicas < _FEWEST_POPULATIONS
+        total = total.objecting(Objection.UNRESOLVED, bool(shaky or few))
         return total.objecting(Objection.STUCK, bool(stuck))
 
 
@@ -135,7 +136,7 @@ def cover(
         elif budget.exhausted or objections & (Objection.NAN | Objection.STUCK):
             break
         elif not total.survivors:
-            if state.remainder.replicas >= 8:
+            if state.remainder.replicas >= _FEWEST_POPULATIONS:
                 break
             mix = False
         elif _is_precise(total, budget.rel_error):
@@ -143,7 +144,7 @@ def cover(
                 break
             mix = False
         else:
-            mix = len(plan.components) > 0 and state.remainder.replicas >= 4
+            mix = len(plan.components) > 0 and state.remainder.replicas >= _FEWEST_POPULATIONS
             mix = mix and _mixture_pays_more(state, size)
         if mix:
             batch = next(mixing)

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -95,22 +95,50 @@ def call(function: Callable[[Any], Any], item: Any) -> Any:
     return jax.device_get(_compiled(_call)(*separate(function), item))
 
 
+def _launch(function: Callable[[Any], Any], items: list[Any]) -> Callable[[], list[Any]]:
+    """Start the work, and return the function that waits for its results."""
+    static, shared = separate(function)
+    width = jax.device_count()
+    if width == 1:
+        run = functools.partial(_compiled(_call), static, shared)
+        futures = [
+            _threads().submit(lambda item: jax.device_get(run(item)), item) for item in items
+        ]
+        return lambda: [future.result() for future in futures]
+    rounds = []
+    for start in range(0, len(items), width):
+        some = items[start : start + width]
+        padded = some + some[-1:] * (width - len(some))
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
+        rounds.append(_compiled(_call_sharded)(static, shared, stacked))
+    return lambda: [trees.index(r, i) for r in jax.device_get(rounds) for i in range(width)][
+        : len(items)
+    ]
+
+
 def spread(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
     """`[function(item) for item in items]`, compiled, and shared among the workers.
 
     `function` is a Module or an `eqx.Partial`: new values of its arrays do not recompile. Items are
     pytrees of NumPy arrays, all of one shape, and so are the results.
     """
-    static, shared = separate(function)
-    width = jax.device_count()
-    if width == 1:
-        run = functools.partial(_compiled(_call), static, shared)
-        return list(_threads().map(lambda item: jax.device_get(run(item)), items))
-    results = []
-    for start in range(0, len(items), width):
-        some = items[start : start + width]
-        padded = some + some[-1:] * (width - len(some))
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
-        result = jax.device_get(_compiled(_call_sharded)(static, shared, stacked))
-        results += [trees.index(result, i) for i in range(len(some))]
-    return results
+    return _launch(function, items)()
+
+
+def spread_ahead(function: Callable[[Any], Any], rounds: Iterable[list[Any]]) -> Iterator[Any]:
+    """The results of `spread` for each round, with the next round already under way.
+
+    Workers then wait neither for each other nor for the host. A short run wastes nothing, since
+    only the rounds after the first few are started early.
+    """
+    pending: list[Callable[[], list[Any]]] = []
+    try:
+        for number, items in enumerate(rounds):
+            pending.append(_launch(function, items))
+            while len(pending) > (number >= 4):
+                yield from pending.pop(0)()
+        while pending:
+            yield from pending.pop()()
+    finally:
+        for wait in pending:  # It may call back into a function that is about to go away.
+            wait()

@@ -140,11 +140,6 @@ class Journal:
             if time.monotonic() >= self._due:
                 self.flush()
 
-    def close(self) -> None:
-        """Write what is pending, and nothing after it."""
-        self.flush()
-        self._file = None
-
     def flush(self) -> None:
         if self._file is not None and set(self._pending) - {"identity"}:
             began, fields, self._pending = time.monotonic(), self._pending, {}

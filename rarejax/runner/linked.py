@@ -16,7 +16,6 @@ from ..estimators.linked_runs import LinkedSampler, Runs
 from .budget import Budget
 from .devices import spread, workers
 
-
 _DRAWS_FOR_A_CALL = 12  # The most exact draws for each call in the chains; a draw costs less.
 
 

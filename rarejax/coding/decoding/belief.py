@@ -98,12 +98,11 @@ class BeliefPropagation(AbstractDecoder):
     def _inputs(
         self, llr: Float[Array, "frames n"], seeds: Array
     ) -> tuple[AbstractSchedule, Array, Array, Array, int]:
-        channel = _columns(self.schedule.rule.from_llr(llr), self.schedule.graph.order)
+        channel = self.schedule.rule.from_llr(llr)
         return self.schedule, channel, seeds, self.early_stop, self.iterations
 
     def _outputs(self, finished: Finished, seeds: Array) -> Decoded:
-        position = self.schedule.graph.position
-        posterior = _columns(finished.posterior, position)
+        position, posterior = self.schedule.graph.position, finished.posterior
         bits = jax.vmap(hard_decisions, (0, 0, None))(posterior, seeds, position)
         return Decoded(self.schedule.rule.to_llr(posterior), bits, *finished[1:])
 
@@ -116,12 +115,6 @@ class BeliefPropagation(AbstractDecoder):
             cpu=lambda: stream_frames(*inputs, lanes), default=lambda: scan_frames(*inputs)[0]
         )
         return self._outputs(finished, seeds)
-
-
-def _columns(rows: Array, order: Array | None) -> Array:
-    if order is None:
-        return rows
-    return jax.vmap(lambda row: row.at[order].get(mode="promise_in_bounds"))(rows)
 
 
 def _cpu_lanes(frames: int, edges: int, item_size: int) -> int:

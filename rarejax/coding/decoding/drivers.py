@@ -17,6 +17,10 @@ class Finished(NamedTuple):
     valid: Bool[Array, " frames"]
 
 
+def _reordered(rows: Array, order: Array | None) -> Array:
+    return rows if order is None else take(rows, order)
+
+
 def scan_frames(
     schedule: AbstractSchedule,
     channel: Shaped[Array, "frames n"],
@@ -28,23 +32,24 @@ def scan_frames(
 
     A frame that has stopped keeps its state, and once all have, the iterations are skipped.
     """
-    channel, frames = channel.T, len(channel)
+    graph, frames = schedule.graph, len(channel)
+    channel = _reordered(channel.T, graph.order)
 
     def iterate(state: Finished, replies: Array) -> tuple[Finished, Array]:
         posterior, replies = schedule.iterate(
             channel, state.posterior, replies, jnp.zeros(frames, bool)
         )
         posterior = jnp.where(state.valid & early_stop, state.posterior, posterior)
-        valid = schedule.graph.satisfied(hard_decisions(posterior, tie_seeds).astype(jnp.int32))
+        valid = graph.satisfied(hard_decisions(posterior, tie_seeds).astype(jnp.int32))
         return Finished(posterior, state.iterations + ~(state.valid & early_stop), valid), replies
 
     def step(carry: tuple[Finished, Array], _: None) -> tuple[tuple[Finished, Array], Finished]:
         carry = lax.cond(carry[0].valid.all() & early_stop, lambda *c: c, iterate, *carry)
-        return carry, carry[0]._replace(posterior=carry[0].posterior.T)
+        return carry, carry[0]._replace(posterior=_reordered(carry[0].posterior, graph.position).T)
 
     first = Finished(channel, jnp.zeros(frames, jnp.int32), jnp.zeros(frames, bool))
     (last, _), states = lax.scan(step, (first, schedule.no_replies(channel)), length=limit)
-    return last._replace(posterior=last.posterior.T), states
+    return last._replace(posterior=_reordered(last.posterior, graph.position).T), states
 
 
 class _Lanes(NamedTuple):
@@ -66,7 +71,7 @@ def stream_frames(
     lanes: int,
 ) -> Finished:
     """A few lanes that stay in a CPU's cache; each takes the next frame when it finishes one."""
-    frames = len(channel)
+    graph, frames = schedule.graph, len(channel)
     index = jnp.arange(lanes, dtype=jnp.int32)
 
     def step(old: _Lanes) -> _Lanes:
@@ -79,7 +84,7 @@ def stream_frames(
         # The branch also keeps XLA from deciding each bit again for each of its checks.
         valid = lax.cond(
             early_stop | spent.any(),
-            lambda bits: schedule.graph.satisfied(bits),
+            lambda bits: graph.satisfied(bits),
             lambda _: jnp.zeros(lanes, bool),
             hard_decisions(posterior, seeds).astype(f"int{8 * posterior.dtype.itemsize}"),
         )
@@ -90,10 +95,14 @@ def stream_frames(
 
         def unload(i: Array, rows: Array) -> Array:
             lane = get(leaving, i)
-            return put(rows, get(posterior, lane, 1), get(old.frame, lane))
+            return put(
+                rows, _reordered(get(posterior, lane, 1), graph.position), get(old.frame, lane)
+            )
 
         def load(i: Array, columns: Array) -> Array:
-            return put(columns, get(channel, old.waiting + i), get(leaving, i), 1)
+            return put(
+                columns, _reordered(get(channel, old.waiting + i), graph.order), get(leaving, i), 1
+            )
 
         target = jnp.where(done, old.frame, frames)
         out = Finished(
@@ -112,7 +121,7 @@ def stream_frames(
             out,
         )
 
-    first = take(channel, jnp.minimum(index, frames - 1)).T
+    first = _reordered(take(channel, jnp.minimum(index, frames - 1)).T, graph.order)
     out = Finished(jnp.zeros_like(channel), jnp.zeros(frames, jnp.int32), jnp.zeros(frames, bool))
     start = _Lanes(
         first, first, schedule.no_replies(first), index, 0 * index, jnp.int32(lanes), out

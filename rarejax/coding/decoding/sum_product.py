@@ -6,6 +6,7 @@ import operator
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -13,6 +14,7 @@ from .rules import SIGN, AbstractFoldingRule, as_bits, as_float
 
 _FRACTION_BITS = 21
 _FRACTION = (1 << _FRACTION_BITS) - 1
+_ROUNDER = np.float32(1.5 * 2**23)  # Adding it leaves a whole number in the low bits.
 _ONE = 127 << 23
 _MAX_EXPONENT = 500  # LLRs saturate near 346, so differences of two codes stay inside int32.
 
@@ -45,11 +47,15 @@ class SumProduct(AbstractFoldingRule):
         self.least_odds = jnp.asarray(math.exp(-llr_clip), jnp.float32)
 
     def from_llr(self, llr: Float[Array, "..."]) -> Array:
-        limit = _MAX_EXPONENT * math.log(2)
-        llr = jnp.clip(llr.astype(jnp.float32), -limit, limit)
+        bits, limit = as_bits(llr.astype(jnp.float32)), np.float32(_MAX_EXPONENT * math.log(2))
+        llr = as_float(jnp.minimum(bits & ~SIGN, limit.view(np.int32)) | (bits & SIGN))
         exponent = lax.round(llr * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
         rest = llr - exponent * 0.693359375 - exponent * (math.log(2) - 0.693359375)
-        return (exponent.astype(jnp.int32) << _FRACTION_BITS) + _encode(jnp.exp(rest))
+        ratio = jnp.zeros_like(rest)
+        for power in range(7, -1, -1):  # `exp` would reduce the range all over again.
+            ratio = ratio * rest + 1 / math.factorial(power)
+        whole = as_bits(exponent + _ROUNDER) - _ROUNDER.view(np.int32)
+        return (whole << _FRACTION_BITS) + _encode(ratio)
 
     def to_llr(self, value: Array) -> Float[Array, "..."]:
         exponent = (value + (1 << (_FRACTION_BITS - 1))) >> _FRACTION_BITS

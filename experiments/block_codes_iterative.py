@@ -71,10 +71,17 @@ def ldpc(args, code: coding.Code) -> None:
                 levels, [-r.ber.log_value / math.log(10) for r in results], "k:", label="1 / P"
             )
         rows += [
-            {"method": method, "dB": db, "FER": r.fer.value, "error": r.fer.rel_error, "BER": r.ber.value,
-             "Γ P": 10**gain * r.ber.value, "status": r.status}
+            {
+                "method": method,
+                "dB": db,
+                "FER": r.fer.value,
+                "error": r.fer.rel_error,
+                "BER": r.ber.value,
+                "Γ P": 10**gain * r.ber.value,
+                "status": r.status,
+            }
             for db, r, gain in zip(levels, results, gains, strict=True)
-        ]  # fmt: skip
+        ]
     left.legend(["discrete mixture", "_", "_", "_", "continuous mixture"])
     right.set(xlabel="Eb/N0 (dB)", ylabel="log10 of the gain Γ")
     right.legend()

@@ -115,7 +115,7 @@ class FloorFinder:
     ) -> tuple[Components, Catalogue]:
         search_key, key = jr.split(key)
         search, parts, suggest = self._begin(search_key, problem, budget)
-        parts = improve(key, problem.event, parts, suggest, effort_for(problem), budget)
+        parts, _ = improve(key, problem.event, parts, suggest, effort_for(problem), budget)
         return parts, search.catalogue()
 
     def by_mixture(self, key: Key[Array, ""], problem: Problem, budget: Budget) -> Findings:

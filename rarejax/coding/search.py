@@ -34,7 +34,6 @@ class PatternSearch:
         self.candidates = pool.sets if carried is None else np.concatenate([carried, pool.sets])
         self.sets = pool.sets[:0]  # Those that fail. A component's tag is a row of this.
         self.distances = np.zeros(0)
-        self._copied: set[int] = set()
 
     def first_components(self, key: Key[Array, ""], problem: Problem, budget: Budget) -> Components:
         """Measure a few candidates of each class, then the rest of the classes that matter."""
@@ -69,27 +68,29 @@ class PatternSearch:
         return parts.joined(self._copies(prober, parts, int(trials / 4)))
 
     def _copies(self, prober: Prober, parts: Components, most: int) -> Components:
-        """Complete the classes of the nearest patterns that are too large for the beam."""
+        """Complete the leading classes whose sets are too large for the beam."""
         sets, distances = self.sets[parts.tags], self.distances[parts.tags]
         new, starts = [self.sets[:0]], [np.zeros(0)]
-        known, rng = self.orbits.of_orbits(self.candidates), np.random.default_rng(0)
-        _, _, classes = self.pool.classes(sets)
-        typical = np.bincount(classes, distances) / np.bincount(classes)
-        for chosen in np.argsort(typical)[: _COPIED_CLASSES * self.look]:
-            bits = (row := sets[np.argmax(classes == chosen)])[row < self.code.n]
-            if (
-                len(bits) > 6
-                and typical[chosen] < typical.min() + 0.5
-                and not prober.budget.exhausted
-            ):
-                name = int(self.orbits.of_orbits(row[None])[0])
-                if name not in self._copied:
-                    copies = self.pool.widened(copies_of(rng, self.code, self.orbits, bits))
-                    self._copied |= {name, *self.orbits.of_orbits(copies).tolist()}
-                    new.append(self.pool.distinct(copies, known))
-                    starts.append(np.full(len(new[-1]), typical[chosen]))
+        names, rng = self.orbits.of_orbits(sets), np.random.default_rng(0)
+        a, _, classes = self.pool.classes(sets)
+        # The square root keeps one lucky measurement from speaking for its class.
+        merits = np.exp((parts.log_masses - parts.log_masses.max(initial=-1e30)) / 2)
+        merits *= (a > 6) / np.sqrt(np.bincount(classes)[classes])
+        least = 0.1 * np.bincount(classes, merits).max(initial=0)
+        for _ in range(_COPIED_CLASSES * self.look):
+            totals = np.bincount(classes, merits)
+            if totals.max(initial=0) <= least or prober.budget.exhausted:
+                break
+            chosen = np.argmax(merits * (classes == np.argmax(totals)))
+            copies = self.pool.widened(
+                copies_of(rng, self.code, self.orbits, sets[chosen, : a[chosen]])
+            )
+            alike = np.isin(names, [names[chosen], *self.orbits.of_orbits(copies)])
+            known = np.concatenate([names, *map(self.orbits.of_orbits, new)])
+            new.append(self.pool.distinct(copies, known))
+            starts.append(np.full(len(new[-1]), distances[alike].mean()))
+            merits[alike] = 0
         sets, start = np.concatenate(new)[:most], np.concatenate(starts)[:most]
-        self.candidates = np.concatenate([self.candidates, sets])
         directions = self.pool.directions(sets)
         distances = prober.distances(sets, directions, start, FINE[2:])
         return self._components(sets, directions, np.minimum(distances, 1.15 * start))
@@ -144,7 +145,6 @@ class PatternSearch:
             distances = self._measured(prober, sets)
         else:
             distances = self._screened(prober, sets, reach, np.full(len(sets), 0.85 * reach))
-        self.candidates = np.concatenate([self.candidates, sets[np.isfinite(distances)]])
         return self._components(sets, self.pool.directions(sets), distances)
 
     def _measured(self, prober: Prober, sets: np.ndarray) -> np.ndarray:

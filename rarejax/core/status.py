@@ -33,7 +33,7 @@ EXPLANATIONS = {
     Objection.NAN: "The model returned NaN for some inputs. Make it finite everywhere.",
     Objection.INVALID_PATH: (
         "This method's assumptions do not hold: the path is not nested or not smooth, the ladder "
-        "does not begin at its start, or a bound is false. Linked importance sampling takes any path."
+        "does not begin at its start, or a bound is false."
     ),
     Objection.NO_EVENTS: (
         "No replica reached the target, so there is at most an upper bound. "

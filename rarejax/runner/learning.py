@@ -12,7 +12,7 @@ from jaxtyping import Array, Key
 from ..core.event import AbstractEvent
 from ..core.event_paths import ScoreLevels
 from ..core.ladder import Ladder
-from ..core.logspace import log_sum
+from ..core.logspace import effective_size, log_sum
 from ..estimators.covered import Uncovered
 from ..kernels.base import AbstractKernel
 from ..proposals.components import Components, refit
@@ -42,7 +42,7 @@ class Effort:
     particles: int
     moves: int  # The most Markov steps at each level of splitting.
     prune: float  # The share of the mass that each step may drop with the lightest components.
-    cap: float  # On a covered weight, as a multiple of the probability.
+    cap: float  # The least cap on a covered weight, as a multiple of the probability.
 
 
 @storable
@@ -67,8 +67,12 @@ def improve(
     suggest: Suggest,
     effort: Effort,
     budget: Budget,
-) -> Components:
-    """Cross-entropy steps. After the first, its heaviest failures may bring new components."""
+) -> tuple[Components, float]:
+    """Cross-entropy steps. After the first, its heaviest failures may bring new components.
+
+    Also gives the relative variance of one draw, as the last step saw it.
+    """
+    variance = 0.0
     for step in range(effort.steps):
         if len(parts) == 0 or budget.exhausted or budget.spent > 0.4:
             break
@@ -78,11 +82,13 @@ def improve(
         stream = draws(draw_key, event, parts.mixture(effort.capacity, _EXPLORING), effort.batch)
         failures = collect_failures(stream, effort.batches, len(parts), budget)
         parts = refit(parts, failures).heaviest(effort.capacity, effort.prune)
+        if len(failures.labels):
+            variance = float(failures.drawn.sum() / effective_size(failures.log_terms))
         heavy = failures.log_weights > log_sum(parts.log_masses) + math.log(effort.cap / 10)
         if step == 0 and effort.steps > 1 and heavy.any():
             worst = np.argsort(-failures.log_weights)[: min(heavy.sum(), effort.particles)]
             parts = parts.joined(suggest(suggest_key, failures.points[worst], parts))
-    return parts.heaviest(effort.capacity).by_width()
+    return parts.heaviest(effort.capacity).by_width(), variance
 
 
 def learn(
@@ -98,10 +104,12 @@ def learn(
     last_share = math.inf
     for turn in range(effort.rounds):
         tune_key, scout_key, suggest_key = jr.split(jr.fold_in(key, turn), 3)
-        parts = improve(tune_key, event, parts, suggest, effort, budget)
+        parts, variance = improve(tune_key, event, parts, suggest, effort, budget)
         log_covered = float(log_sum(parts.log_masses)) if len(parts) else -math.inf
+        # A mixture that fits loosely still finds its outlying failures more cheaply than splitting.
+        cap = min(max(40 * variance, effort.cap), 20 * effort.cap)
         # Under a cap near 1 the mixture would only be direct simulation with a poor error bar.
-        log_cap = min(log_covered + math.log(effort.cap), -1.0)
+        log_cap = min(log_covered + math.log(cap), -1.0)
         mixture = parts.mixture(effort.capacity, EXPLOITING)
         pilot = tune_ladder(
             scout_key,

@@ -43,7 +43,7 @@ def test_a_sweep_as_json_and_as_a_table(capsys):
 
 def test_two_devices_count_what_one_does(capsys):
     words = ["error-rate", "hamming:7", *SWEEP, "--rel-error", "0", "--max-frames", "1e5", "--json"]
-    program = "import jax, sys, rarejax.cli as c; jax.config.update('jax_num_cpu_devices', 2); c.main(sys.argv[1:])"
+    program = "import jax, rarejax.cli as c; jax.config.update('jax_num_cpu_devices', 2); c.main()"
     sharded = subprocess.run(
         [sys.executable, "-c", program, *words], capture_output=True, text=True, check=True
     )

@@ -3,6 +3,7 @@
 import abc
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -80,7 +81,8 @@ class Layered(AbstractSchedule):
     layers: Checks
 
     def __init__(self, matrix: scipy.sparse.csr_array, rule: AbstractRule):
-        self.graph, self.rule = TannerGraph(matrix), rule
+        with jax.ensure_compile_time_eval():  # Its positions are read below, even under `jit`.
+            self.graph, self.rule = TannerGraph(matrix), rule
         layers, slots = _layers(matrix), slot_counts(matrix).max()
         table = np.full((len(layers), slots, max(map(len, layers))), -1)
         for layer, rows in zip(table, layers, strict=True):

@@ -51,8 +51,8 @@ def table(args, codes: list[coding.Code]) -> None:
 
 
 def ldpc(args, code: coding.Code) -> None:
-    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.5))
-    rows, settings = [], {"iterations": 5, "llr_clip": 80, "rel_error": 0.05}
+    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
+    rows, curves, settings = [], [], {"iterations": 5, "llr_clip": 80, "rel_error": 0.05}
     for method, levels, frames in (
         ("mixture", range(4, 16), 5 * 10**6),
         ("sphere", range(4, 9), 10**6),
@@ -62,7 +62,7 @@ def ldpc(args, code: coding.Code) -> None:
                 args.seed, code, ebn0_db=levels, method=method, max_frames=frames, **settings
             )
         )
-        plots.error_rates(results, left, rate="ber")
+        curves += results
         # The gain of the final sampler alone, as the paper counts it.
         gains = [log_gain(r.ber.replace(calls=r.ber.replicas)) / math.log(10) for r in results]
         right.plot(levels, gains, ".-", label=method)
@@ -82,7 +82,7 @@ def ldpc(args, code: coding.Code) -> None:
             }
             for db, r, gain in zip(levels, results, gains, strict=True)
         ]
-    left.legend(["discrete mixture", "_", "_", "_", "continuous mixture"])
+    plots.error_rates(curves, left, rate="ber")
     right.set(xlabel="Eb/N0 (dB)", ylabel="log10 of the gain Γ")
     right.legend()
     common.report(args, "figures_7_8", rows)

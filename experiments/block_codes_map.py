@@ -39,7 +39,7 @@ def setup(code: coding.Code, ebn0_db: float) -> tuple:
 
 def curves(args, names: list[str], levels: np.ndarray, title: str, spheres: bool) -> list[dict]:
     """Rates from 200 trials, as in the paper, and gains measured on more."""
-    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.5))
+    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
     rows, key, many = [], jr.key(args.seed), 200 if args.quick or not spheres else 20_000
     for colour, name in enumerate(names):
         code, points = coding.load_code(name), []

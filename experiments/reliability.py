@@ -66,12 +66,15 @@ def openturns(problem: dict, seeds: range) -> list[tuple]:
 
     def margins(sample: object) -> np.ndarray:
         x = np.asarray(sample).T
+        calls.append(x.shape[1])
         return function(x if dim == inputs else np.array(list(map(from_normal, inputs, x))))[
             :, None
         ]
 
-    runs = []
+    runs, calls = [], []
+    ot.Log.Show(ot.Log.ERROR)
     for seed in seeds:
+        calls.clear()
         ot.RandomGenerator.SetSeed(seed)
         model = ot.PythonFunction(dim, 1, func_sample=margins)
         output = ot.CompositeRandomVector(model, ot.RandomVector(ot.Normal(dim)))
@@ -82,7 +85,7 @@ def openturns(problem: dict, seeds: range) -> list[tuple]:
         method.run()
         seconds, result = time.perf_counter() - began, method.getResult()
         value, half = result.getProbabilityEstimate(), result.getConfidenceLength(0.95) / 2
-        runs.append((value, value - half, value + half, model.getCallsNumber(), seconds, True))
+        runs.append((value, value - half, value + half, sum(calls), seconds, True))
     return runs
 
 

@@ -92,11 +92,12 @@ def _classes(line: dict[str, Any]) -> list[str]:
     ]
     if line.get("remainder_share") is not None:
         shares.append(f"remainder {line['remainder_share']:.0%}")
+    bound = "at least " * (line["method"] == "mixture")
     rates = zip(
         line.get("ber_by_iteration", []), line.get("ber_rel_error_by_iteration", []), strict=True
     )
     return ["shares: " + ", ".join(shares)] * bool(shares) + [
-        f"BER after iteration {i}: {_rate(rate)} +- {_percent(error)}"
+        f"BER after iteration {i}: {bound}{_rate(rate)} +- {_percent(error)}"
         for i, (rate, error) in enumerate(rates, 1)
     ]
 

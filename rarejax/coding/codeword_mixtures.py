@@ -16,11 +16,13 @@ from ..core.noise import replica_keys
 from ..core.status import Objection
 from ..estimators.importance import importance
 from ..proposals.base import AbstractProposal
-from ..proposals.mixture import Mixture
+from ..proposals.components import ROLES, Components, move_roles
+from ..proposals.mixture import Mixture, padded_rows
 from ..proposals.sphere import Sphere
 from ..proposals.tuning import tune
 from ..runner.budget import Budget
 from ..runner.devices import call
+from ..runner.draws import collect_failures, draws
 from ..runner.encoding import storable
 from ..runner.gather import WithKey, chunks, gather_resumably
 from .channels import AWGN
@@ -30,6 +32,7 @@ from .decoding.base import AbstractDecoder
 from .decoding.exact import BitwiseMap
 from .decoding.product import ProductDecoder
 from .failure import ErrorsByIteration
+from .patterns import incidence
 from .problem import Problem
 from .result import Findings
 
@@ -156,10 +159,46 @@ def is_transitive(problem: Problem) -> bool:
     return isinstance(problem.event.decoder, ProductDecoder) and named and whole
 
 
+def _words_and_neighbours(code: Code, sigma: float) -> Components:
+    """The lightest words through bit 0, halfway out, with the other bits of their checks unmoved."""
+    words = minimum_words_through(code, 0)
+    own = incidence(words, code.n)
+    others = ((own @ code.matrix.T > 0) @ code.matrix > 0) > own
+    indices = np.hstack([words, padded_rows(np.split(others.indices, others.indptr[1:-1]), code.n)])
+    inside = np.arange(indices.shape[1]) < words.shape[1]
+    roles = np.where(inside, indices == 0, np.where(indices < code.n, 2, -1)).astype(np.int8)
+    shifts, zeros = np.where(roles < 2, -1 / sigma, 0) * (roles >= 0), np.zeros(len(words), int)
+    return Components(indices.astype(np.int32), shifts, roles, 0.0 * zeros, zeros, zeros, code.n)
+
+
 def by_one_bit(key: Key[Array, ""], problem: Problem, budget: Budget) -> Findings:
-    """For a transitive decoder: the mixture over the lightest codewords that hold bit 0."""
-    code = problem.code
-    mixture = halfway_mixture(
-        code.n, list(minimum_words_through(code, 0)), _sigma(problem, "mixture")
-    )
-    return _sampled("mixture", key, ErrorsByIteration(problem.event, 0), mixture, problem, budget)
+    """For a transitive decoder: the mixture over the lightest codewords that hold bit 0.
+
+    An iterative decoder fails short of halfway, the more so if the neighbours are noisy. All words
+    are alike, so tuning finds one shift for bit 0, one for the other bits and one for neighbours.
+    """
+    tune_key, key = jr.split(key)
+    event, size = ErrorsByIteration(problem.event, 0), problem.frames_for(3e8, 32, 4096)
+    start = _words_and_neighbours(problem.code, _sigma(problem, "mixture"))
+
+    def moved(shifts: np.ndarray) -> Components:
+        return start.replace(shifts=np.append(shifts, 0)[start.roles])
+
+    def by_role(parts: Components) -> np.ndarray:
+        return np.array(
+            [parts.shifts[0, parts.roles[0] == role][:1].sum() for role in range(ROLES)]
+        )
+
+    def tuned() -> np.ndarray:
+        shifts, batches = by_role(start), int(min(1024, budget.calls_left / 12) // size)
+        for step in range(4 * (batches > 0)):
+            budget.show("tuning the shifts")
+            parts = moved(shifts)
+            stream = draws(jr.fold_in(tune_key, step), event, parts.mixture(len(parts)), size)
+            shifts = by_role(
+                move_roles(parts, collect_failures(stream, batches, len(parts), budget))
+            )
+        return shifts
+
+    mixture = moved(budget.remembered("shifts", tuned)).mixture(len(start))
+    return _sampled("mixture", key, event, mixture, problem, budget)

@@ -106,8 +106,13 @@ def _shrunk(move: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
     return move * np.maximum(1 - variance / np.maximum(move**2, 1e-30), 0)
 
 
-def _move_roles(parts: Components, failures: Failures, groups: np.ndarray) -> Components:
-    labels = failures.labels
+def move_roles(
+    parts: Components, failures: Failures, groups: np.ndarray | None = None
+) -> Components:
+    """Move the slots of each role together, in each group or else in all at once."""
+    labels, groups = failures.labels, np.zeros(len(parts), int) if groups is None else groups
+    if len(labels) == 0:
+        return parts
     weights = _clipped(failures.log_weights, groups[labels])[:, None]
     seen = np.take_along_axis(failures.points, np.minimum(parts.indices[labels], parts.dim - 1), 1)
     residuals, shifts, size = seen - parts.shifts[labels], parts.shifts, groups.max() + 1
@@ -179,7 +184,7 @@ def refit(parts: Components, failures: Failures) -> Components:
         return parts.replace(shifts=1.15 * parts.shifts)
     groups = np.unique(parts.groups, return_inverse=True)[1]
     if np.any(parts.roles >= 0):
-        parts = _move_roles(_move_roles(parts, failures, 0 * groups), failures, groups)
+        parts = move_roles(move_roles(parts, failures), failures, groups)
     parts = _move_each(parts, failures)
     return parts.replace(
         across=_across(parts, failures), log_masses=_masses(parts, failures, groups)

@@ -13,17 +13,19 @@ from ..core.estimate import Estimate
 from ..core.event import AbstractEvent
 from ..core.status import Objection
 from ..kernels.crank_nicolson import CrankNicolson
+from ..proposals.components import Components
 from .budget import Budget
 from .counting import counts
 from .coverage import cover
 from .gather import as_key, gather, is_settled
 from .learning import Effort, learn
 from .limit_states import as_event
-from .regions import components_at, no_components, outer_failures
+from .regions import components_at, design_points, no_components, outer_failures
 
 _PROBE = 2048
 _RARE_CALLS = 80_000  # About what the route for rare events costs.
 _DEFAULT_CALLS = 10**8
+_MANY_DIMENSIONS = 30
 
 
 def probability(
@@ -85,11 +87,14 @@ def _rare(key: Key[Array, ""], event: AbstractEvent, budget: Budget) -> Estimate
         cap=200,
     )
 
-    def suggest(_: Array, failures: np.ndarray, parts: Any) -> Any:
-        return components_at(failures)
+    def suggest(_: Array, failures: np.ndarray, known: Components) -> Components:
+        parts = components_at(failures) if len(failures) else no_components(event.dim)
+        if event.dim < _MANY_DIMENSIONS:
+            return parts
+        starts = parts.shifts if len(known) else np.vstack([np.zeros(event.dim), parts.shifts])
+        return parts.joined(design_points(event, starts, budget))
 
-    outer = outer_failures(search_key, event, budget)
-    parts = components_at(outer) if len(outer) else no_components(event.dim)
+    parts = suggest(key, outer_failures(search_key, event, budget), no_components(event.dim))
     plan = learn(learn_key, event, kernel, parts, suggest, effort, budget)
     if plan.log_remainder > plan.log_covered - 2:  # Many levels need many particles.
         particles = 2 ** math.ceil(math.log2(32 * int(plan.ladder.size)))

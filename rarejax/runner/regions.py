@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import scipy.special
@@ -16,10 +17,18 @@ from .devices import call
 _RAYS = 256
 _SCALES = (1.5, 2.0, 2.0, 3.0, 3.0, 4.5, 4.5, 7.0)
 _MOST_REGIONS = 24
+_DIFFERENCE, _MOST_DIFFERENCES = 0.05, 5000
 
 
 def _outcomes(event: AbstractEvent, points: Array) -> Outcome:
     return jax.vmap(event)(points)
+
+
+def _evaluated(event: AbstractEvent, points: np.ndarray, budget: Budget) -> Outcome:
+    """A NaN here is no fault of the model's, since the search goes far beyond likely inputs."""
+    outcomes = call(eqx.Partial(_outcomes, event), points.astype(jnp.result_type(float)))
+    budget.charge(eqx.tree_at(lambda cost: cost.nans, outcomes.cost, 0))
+    return outcomes
 
 
 def outer_failures(key: Key[Array, ""], event: AbstractEvent, budget: Budget) -> np.ndarray:
@@ -30,9 +39,7 @@ def outer_failures(key: Key[Array, ""], event: AbstractEvent, budget: Budget) ->
     """
 
     def fails(points: np.ndarray) -> np.ndarray:
-        outcomes = call(eqx.Partial(_outcomes, event), points.astype(rays.dtype))
-        budget.charge(eqx.tree_at(lambda cost: cost.nans, outcomes.cost, 0))
-        return outcomes.failed
+        return np.asarray(_evaluated(event, points, budget).failed)
 
     rays = np.asarray(normal(jr.fold_in(key, 0), (len(_SCALES), _RAYS, event.dim)))
     batches = [scale * batch for scale, batch in zip(_SCALES, rays, strict=True)]
@@ -48,6 +55,33 @@ def outer_failures(key: Key[Array, ""], event: AbstractEvent, budget: Budget) ->
             low, high = np.where(failing, low, middle), np.where(failing, middle, high)
         batch *= high
     return points.reshape(-1, event.dim)[: len(found)]
+
+
+def design_points(event: AbstractEvent, starts: np.ndarray, budget: Budget) -> Components:
+    """The nearest points of the event's edge that Hasofer and Lind's iteration reaches.
+
+    In many dimensions a mean of failures is mostly noise, while a gradient, here by differences,
+    gives a smooth limit state's direction at once. A start that does not settle is dropped.
+    """
+
+    def scores(points: np.ndarray) -> np.ndarray:
+        padded = np.resize(points, (-(-len(points) // _RAYS), _RAYS, event.dim))
+        outcomes = [_evaluated(event, batch, budget) for batch in padded]
+        return np.concatenate([batch.score for batch in outcomes])[: len(points)].astype(float)
+
+    found: list[np.ndarray] = []
+    for point in starts:
+        for _ in range(0 if budget.spent > 0.2 or event.dim > _MOST_DIFFERENCES else 8):
+            here, *around = scores(point + np.vstack([0 * point, _DIFFERENCE * np.eye(event.dim)]))
+            with np.errstate(all="ignore"):
+                slope = (np.array(around) - here) / _DIFFERENCE
+                old, point = point, slope * (slope @ point - here) / (slope @ slope)
+            if not (np.linalg.norm(point) < 40 and slope @ point > 0):
+                break
+            if np.linalg.norm(point - old) < 0.5:
+                found += [point] * all(np.linalg.norm(point - other) > 1 for other in found)
+                break
+    return _components(np.reshape(found, (-1, event.dim)))
 
 
 def no_components(dim: int) -> Components:

@@ -43,6 +43,12 @@ def test_plain_python_on_scipy_inputs_far_in_the_tail():
     assert estimate.status == "ok"
 
 
+def test_a_plane_far_out_in_many_dimensions():
+    estimate = on_host(lambda x: 12 - x.sum(axis=1) / 200**0.5, 200, rel_error=0.03)
+    assert_agrees(estimate, scipy.stats.norm.logsf(12), resolves=0.13)
+    assert estimate.status == "ok"
+
+
 def test_a_likely_event_is_counted():
     estimate = rarejax.probability(
         2, lambda x: x[0] - x[1], [scipy.stats.norm(4), scipy.stats.norm(2)], 0.02

@@ -160,7 +160,7 @@ def is_transitive(problem: Problem) -> bool:
 
 
 def _words_and_neighbours(code: Code, sigma: float) -> Components:
-    """The lightest words through bit 0, halfway out, with the other bits of their checks unmoved."""
+    """The lightest words through bit 0, halfway out, and their neighbours, not yet moved."""
     words = minimum_words_through(code, 0)
     own = incidence(words, code.n)
     others = ((own @ code.matrix.T > 0) @ code.matrix > 0) > own

@@ -57,7 +57,6 @@ class FloorFinder:
         self.key, self.given, self.look = key, given, look
         self._pool: Candidates | None = None
         self._carried: np.ndarray | None = None
-        self._probe: Estimate | None = None
         self._too_rare_to_count = 0.0  # The highest noise level at which that was so.
 
     def _begin(self, key: Key[Array, ""], problem: Problem, budget: Budget) -> tuple:
@@ -71,7 +70,6 @@ class FloorFinder:
     def automatically(self, key: Key[Array, ""], problem: Problem, budget: Budget) -> Findings:
         """Count where that is cheap; otherwise cover the patterns and split for the remainder."""
         probe_key, count_key, search_key, learn_key, key = jr.split(key, 5)
-        self._probe = None
         choice = budget.remembered("choice", lambda: self._choose(probe_key, problem, budget))
         if choice == "probe":  # It alone met the target, and only a tighter one takes it further.
             return Findings("direct", counted(probe_key, problem, budget, "probe"))
@@ -89,8 +87,9 @@ class FloorFinder:
         plan, catalogue = budget.remembered("plan", planned)
         self._carried = catalogue.sets[plan.components.heaviest(_CARRIED).tags]
         fer, state = cover(key, problem.event, kernel(), plan, effort, budget)
-        if self._probe is not None and budget.exhausted and not fer.survivors:
-            return Findings("direct", budget.settle(self._probe))  # At least a sound bound.
+        _, probe = budget.journal.recall("probe", (0, None))
+        if probe is not None and budget.exhausted and not fer.survivors:
+            return Findings("direct", budget.settle(probe))  # At least a sound bound.
         found = _explained("mixture+splitting", fer, state, problem, catalogue, plan.components)
         share = math.exp(log_ratio(state.remainder.log_value, fer.log_value))
         found.explanation["remainder_share"] = share if state.remainder.replicas else None
@@ -108,7 +107,7 @@ class FloorFinder:
         if problem.noisiness <= self._too_rare_to_count:
             return "cover"
         few = (budget.max_calls or math.inf) < _FEWEST_FRAMES
-        probe = self._probe = counted(key, problem, budget, "probe", enough, 1.0 if few else 0.2)
+        probe = counted(key, problem, budget, "probe", enough, 1.0 if few else 0.2)
         if few or budget.exhausted or is_settled(probe, budget.rel_error):
             return "probe"
         needed = work(probe) / (_COUNTING_WORK * max(budget.rel_error, 0.1) ** 2)

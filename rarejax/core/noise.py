@@ -5,7 +5,6 @@ loop over whole arrays, and in float32 it stops at 5.42 σ. Here the same cipher
 that it fuses with the transform, and the radius gets 40 random bits, which reach 7.5 σ.
 """
 
-import functools
 import math
 
 import jax
@@ -44,9 +43,7 @@ def box_muller(left: UInt32[Array, "*shape"], right: UInt32[Array, "*shape"]) ->
     uniform = left.astype(dtype) * 2.0**-32 + fine
     steps = lax.bitcast_convert_type(right, jnp.int32) >> 8
     angle = (steps.astype(dtype) + 0.5) * (math.pi * 2.0**-24)
-    top, bottom = (
-        functools.reduce(lambda total, c: total * (angle * angle) + c, series) for series in _SINE
-    )
+    top, bottom = (((a * angle**2 + b) * angle**2 + c) * angle**2 + d for a, b, c, d in _SINE)
     # XLA does not repeat a division in each consumer, so ending on one runs the cipher only once.
     return jnp.sqrt(jnp.abs(2 * jnp.log(uniform))) * (angle * top) / bottom
 

@@ -120,21 +120,25 @@ class ResultsFile:
 
 
 class Journal:
-    """The checkpoints of one run, which `identity` tells from all others. With no file, a no-op."""
+    """The checkpoints of one run, which `identity` tells from all others. It may have no file."""
 
     def __init__(self, file: ResultsFile | None = None, identity: dict[str, Any] | None = None):
         self._file = file
         self._run = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]
         self._stored = dict(file.runs.get(self._run, {})) if file else {}
         self._pending: dict[str, Any] = {} if self._stored else {"identity": identity}
+        self._latest: dict[str, Any] = {}
         self._due = 0.0
 
     def recall(self, name: str, default: Any = None) -> Any:
-        """What an earlier process recorded under this name."""
+        """What was last recorded under this name, by this process or an earlier one."""
+        if name in self._latest:
+            return self._latest[name]
         return decode(self._stored[name]) if name in self._stored else default
 
     def record(self, **fields: Any) -> None:
         """Fields that belong together. They are written at once, unless that would slow the run."""
+        self._latest.update(fields)
         if self._file is not None:
             self._pending.update(fields)
             if time.monotonic() >= self._due:

@@ -66,6 +66,13 @@ def test_auto_counts_where_that_is_cheap_and_explains_the_floor():
     assert np.all(quiet.failures["llr"][:, :6].reshape(-1, 2, 3).sum(axis=2).min(axis=1) < 0)
 
 
+def test_auto_keeps_its_probe_when_that_is_enough_or_frames_are_few():
+    enough, few = rate(sigma=0.8), rate(sigma=0.55, max_frames=20_000)
+    assert enough.fer.calls == enough.fer.replicas
+    assert (few.fer.replicas, few.fer.calls, few.status) == (20_000, 20_000, "max_calls")
+    assert few.fer.survivors > 0
+
+
 def test_with_the_leading_class_withheld_the_total_is_still_right():
     result = rate(sigma=0.33, patterns=[[6, 7, 8, 9]], search=False, rel_error=0.03)
     assert_agrees(result.fer, exact(0.33)[0], resolves=0.15)

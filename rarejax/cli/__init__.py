@@ -8,7 +8,7 @@ from .flags import UsageError, parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0 on success, 2 on bad input and 130 after Ctrl-C."""
+    """Returns 0 on success, 2 on bad input or a lost process, and 130 after Ctrl-C."""
     try:
         args = parser().parse_args(argv)
         from . import commands  # Imports JAX, which `--help` should not wait for.

@@ -23,20 +23,22 @@ from ..coding.settings import SCALES, Receiver
 from ..coding.stored import load_results, pool_results, save_failures, write_csv
 from ..coding.structure import describe
 from ..core.status import Objection
+from ..runner import hosts
 from ..runner.devices import use_all_cores
-from . import tables
+from . import cluster, tables
 
 
 def run(args: argparse.Namespace) -> int:
     use_all_cores()
     _keep_compilations()
-    return {
-        "info": _info,
-        "error-rate": _error_rate,
-        "patterns": _patterns,
-        "results": _results,
-        "plot": _plot,
-    }[args.command](args)
+    with cluster.leaving_on_errors():
+        return {
+            "info": _info,
+            "error-rate": _error_rate,
+            "patterns": _patterns,
+            "results": _results,
+            "plot": _plot,
+        }[args.command](args)
 
 
 def _keep_compilations() -> None:
@@ -99,19 +101,21 @@ def _info(args: argparse.Namespace) -> int:
 
 
 def _error_rate(args: argparse.Namespace) -> int:
+    cluster.join(args)
     code, settings = _code(args), _settings(args)
     names = {"eta": "etas", "omega": "omegas", "chain_length": "lengths", "updates": "updates"}
     if lis := _given(args, *names):
         settings["lis"] = LinkedOptions(**{names[flag]: value for flag, value in lis.items()})
     if args.patterns:
         settings["patterns"] = load_patterns(args.patterns, code)
-    _check_writable(args.save_failures, args.code, args.out, args.patterns)
+    if hosts.is_first():
+        _check_writable(args.save_failures, args.code, args.out, args.patterns)
     if args.save_failures and args.method not in (None, "auto", "mixture"):
         raise ValueError(f"Failures are kept by the methods auto and mixture, not {args.method}.")
     results = _show(
         error_rates(args.seed, code, search=not args.no_search, out=args.out, **settings), args.json
     )
-    if args.save_failures:
+    if args.save_failures and hosts.is_first():
         save_failures(results, args.save_failures)
         if all(result.failures is None for result in results):
             print(

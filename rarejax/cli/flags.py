@@ -160,6 +160,11 @@ def parser() -> argparse.ArgumentParser:
     add("--omega", type=float, nargs="+", help="step sizes")
     add("--chain-length", type=_whole, nargs="+", metavar="K", help="transitions at each stage")
     add("--updates", type=_whole, metavar="N", help="updates in a transition; default: 6")
+    add = rate.add_argument_group("several hosts: run the same command on each").add_argument
+    add("--coordinator", metavar="HOST:PORT", help="where the others reach process 0")
+    add("--processes", type=_whole, metavar="N", help="how many there are")
+    add("--process-id", type=_whole, metavar="I", help="this one's number; 0 prints and writes")
+    add("--bind", metavar="HOST:PORT", help="where process 0 listens; default: the coordinator")
 
     patterns.add_argument("--codewords", action="store_true", help="search for codewords only")
     patterns.add_argument("--out", metavar="FILE", help="also save the list, for --patterns")

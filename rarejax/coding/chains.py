@@ -160,7 +160,7 @@ def by_linking(
 
 def by_splitting(key: Key[Array, ""], problem: Problem, budget: Budget) -> Findings:
     pilot_key, key = jr.split(key)
-    path = ScoreLevels(problem.event)
+    path = ScoreLevels(problem.scored_event)
 
     def plan() -> tuple[Ladder, int]:
         size = _affordable(problem.frames_for(1e8, 256, 4096), 4000, 16, budget)

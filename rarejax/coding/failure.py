@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..core import trees
 from ..core.event import AbstractEvent, Outcome
 from ..core.event_paths import ScoreLevels
 from .channels import CERTAIN, AbstractChannel
@@ -104,6 +105,29 @@ class ErrorsByIteration(AbstractEvent):
             return outcome
         log_share = jnp.log(self.dim / jnp.maximum(jnp.sum(wrong[-1]), 1))
         return eqx.tree_at(lambda o: o.log_value, outcome, outcome.log_value + log_share)
+
+
+class Guided(AbstractEvent):
+    """The failure of belief propagation that never stops early, with a score fit for splitting.
+
+    Such a decoder ends every success equally sure of itself. So the score comes from a second
+    decoding that does stop, while the first alone says whether the frame failed.
+    """
+
+    failure: DecodingFailure
+
+    @property
+    def dim(self) -> int:  # type: ignore[override]
+        return self.failure.dim
+
+    def __call__(self, noise: Float[Array, " n"]) -> Outcome:
+        def decoded(stopping: Array) -> Outcome:
+            return eqx.tree_at(lambda f: f.decoder.early_stop, self.failure, stopping)(noise)
+
+        both = jax.lax.map(decoded, jnp.array([False, True]))  # Compiles the decoder once.
+        own = trees.index(both, 0)
+        score = jnp.where(own.failed, 0, jnp.minimum(both.score[1], -1e-20))
+        return eqx.tree_at(lambda o: (o.score, o.cost.work), own, (score, both.cost.work.sum()))
 
 
 class _WholeIterations(AbstractEvent):

@@ -77,16 +77,16 @@ class FloorFinder:
             # The probe chose the method, so keeping its count would bias the estimate upwards.
             return by_counting(count_key, problem, budget)
         self._too_rare_to_count = max(self._too_rare_to_count, problem.noisiness)
-        effort = effort_for(problem)
+        event, effort = problem.scored_event, effort_for(problem)
 
         def planned() -> tuple[Plan, Catalogue]:
             search, parts, suggest = self._begin(search_key, problem, budget)
-            plan = learn(learn_key, problem.event, kernel(), parts, suggest, effort, budget)
+            plan = learn(learn_key, event, kernel(), parts, suggest, effort, budget)
             return plan, search.catalogue()
 
         plan, catalogue = budget.remembered("plan", planned)
         self._carried = catalogue.sets[plan.components.heaviest(_CARRIED).tags]
-        fer, state = cover(key, problem.event, kernel(), plan, effort, budget)
+        fer, state = cover(key, event, kernel(), plan, effort, budget)
         _, probe = budget.journal.recall("probe", (0, None))
         if probe is not None and budget.exhausted and not fer.survivors:
             return Findings("direct", budget.settle(probe))  # At least a sound bound.

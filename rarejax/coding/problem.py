@@ -7,9 +7,10 @@ from ..core.event import AbstractEvent
 from ..runner.devices import on_cpu
 from .channels import AWGN
 from .code import Code
+from .decoding.belief import BeliefPropagation
 from .decoding.exact import BitwiseMap
 from .decoding.product import ProductDecoder
-from .failure import DecodingFailure, ErrorsByIteration
+from .failure import DecodingFailure, ErrorsByIteration, Guided
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,6 +23,13 @@ class Problem:
         """The event for direct simulation, which can afford errors after each iteration too."""
         product = isinstance(self.event.decoder, ProductDecoder)
         return ErrorsByIteration(self.event, None) if product else self.event
+
+    @property
+    def scored_event(self) -> AbstractEvent:
+        """The event for splitting."""
+        decoder = self.event.decoder
+        unstopping = isinstance(decoder, BeliefPropagation) and not decoder.early_stop
+        return Guided(self.event) if unstopping else self.event
 
     @property
     def iteration_cost(self) -> int:

@@ -14,6 +14,7 @@ import numpy as np
 
 from .. import __version__
 from ..core.status import Objection
+from ..runner import hosts
 from ..runner.budget import Budget
 from ..runner.gather import as_key
 from ..runner.journal import Journal, ResultsFile
@@ -120,6 +121,8 @@ def error_rates(
         "x64": bool(jax.config.values["jax_enable_x64"]),
     }
 
+    hosts.require_same([defining, tuning, points, limits[:3], __version__])
+
     def at(point: OperatingPoint, event: DecodingFailure, file: ResultsFile | None) -> ErrorRate:
         described = {**point.describe(), **defining}
         journal = Journal(file, {**described, **tuning})
@@ -144,7 +147,7 @@ def error_rates(
     def sweep() -> Iterator[ErrorRate]:
         with (
             contextlib.nullcontext()
-            if out is None
+            if out is None or not hosts.is_first()
             else contextlib.closing(ResultsFile(out)) as file
         ):
             for point, event in zip(points, events, strict=True):

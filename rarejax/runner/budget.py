@@ -5,7 +5,6 @@ import math
 import signal
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -14,6 +13,7 @@ from tqdm.auto import tqdm
 
 from ..core.estimate import Estimate, format_log
 from ..core.status import NONE, STOPPED_EARLY, Objection
+from . import hosts
 from .journal import Journal
 
 T = TypeVar("T")
@@ -61,13 +61,15 @@ class Budget:
         self.calls: int = spent["calls"]
         self.work: int = spent["work"]
         self.earlier_seconds: float = spent["seconds"]
-        self.interrupted: bool = False
         self.saw_nan: bool = False
         self._keeping = True
         self._label, self._so_far = label, ""
-        self._progress = sys.stderr.isatty() if progress is None else progress
+        self._progress = (
+            sys.stderr.isatty() if progress is None else progress
+        ) and hosts.is_first()
         self._bar: Any = None
-        self._began = time.monotonic()
+        hosts.catch_up()
+        self._began, self._interrupts = hosts.clock(), hosts.interrupts()
         self._exit = contextlib.ExitStack()
 
     def __enter__(self) -> "Budget":
@@ -84,10 +86,14 @@ class Budget:
 
     @contextlib.contextmanager
     def _catching_interrupts(self) -> Iterator[None]:
+        asked = False
+
         def notice(*_: object) -> None:
-            if self.interrupted:
+            nonlocal asked
+            if asked:
                 raise KeyboardInterrupt
-            self.interrupted = True
+            asked = True
+            hosts.interrupt()
 
         if threading.current_thread() is not threading.main_thread():
             yield
@@ -99,8 +105,12 @@ class Budget:
             signal.signal(signal.SIGINT, previous or signal.SIG_DFL)
 
     @property
+    def interrupted(self) -> bool:
+        return hosts.interrupts() > self._interrupts
+
+    @property
     def seconds(self) -> float:
-        return time.monotonic() - self._began
+        return hosts.clock() - self._began
 
     @property
     def calls_left(self) -> float:

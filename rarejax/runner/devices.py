@@ -1,4 +1,4 @@
-"""Run one compiled function on every device at once."""
+"""Run one compiled function on every device of every process at once."""
 
 import contextlib
 import functools
@@ -7,12 +7,14 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..core import trees
 from ..core.batching import rejoin, separate
+from . import hosts
 
 # A worker's kernels are too short to share between threads: with XLA's defaults, two cores run a
 # decoder more slowly than one.
@@ -68,16 +70,35 @@ def _call(static: Any, shared: Any, own: Any) -> Any:
     return rejoin(static, shared)(own)
 
 
-def _call_sharded(static: Any, shared: Any, stacked: Any) -> Any:
-    def on_device(shared: Any, own: Any) -> Any:
-        result = _call(static, shared, trees.index(own, 0))
-        return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf)[None], result)
+def _sharding() -> NamedSharding:
+    return NamedSharding(Mesh(np.array(jax.devices()), ("workers",)), PartitionSpec("workers"))
 
-    split = PartitionSpec("workers")
-    mesh = Mesh(np.array(jax.devices()), ("workers",))
+
+def _call_sharded(static: Any, shared: Any, stacked: Any) -> Any:
+    """Every process gets every worker's result, and the news that it was sent."""
+
+    def on_device(shared: Any, own: Any) -> Any:
+        item, news = trees.index(own, 0)
+        result = jax.tree.map(jax.numpy.asarray, (_call(static, shared, item), news))
+        if hosts.several():
+            return jax.lax.all_gather(result, "workers")
+        return trees.index(result, None)
+
+    whole, split = PartitionSpec(), _sharding().spec
     return jax.shard_map(
-        on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+        on_device,
+        mesh=_sharding().mesh,
+        in_specs=(whole, split),
+        out_specs=whole if hosts.several() else split,
+        check_vma=False,
     )(shared, stacked)
+
+
+def _stacked(*leaves: np.ndarray) -> Any:
+    rows = np.stack(leaves)
+    if hosts.several():
+        return jax.make_array_from_callback(rows.shape, _sharding(), rows.__getitem__)
+    return rows
 
 
 @functools.cache
@@ -90,13 +111,19 @@ def _threads() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_cores())
 
 
+def _ignoring(function: Callable[[Any], Any], item: Any, _: Any) -> Any:
+    return function(item)
+
+
 def call(function: Callable[[Any], Any], item: Any) -> Any:
     """`function(item)`, compiled as `spread` compiles it, on one device. Returns NumPy arrays."""
+    if hosts.several():  # Devices may round differently, so all processes take one's result.
+        return spread(eqx.Partial(_ignoring, function, item), [np.int32(0)])[0]
     return jax.device_get(_compiled(_call)(*separate(function), item))
 
 
-def _launch(function: Callable[[Any], Any], items: list[Any]) -> Callable[[], list[Any]]:
-    """Start the work, and return the function that waits for its results."""
+def _launch(function: Callable[[Any], Any], items: list[Any]) -> Callable[[], list[tuple]]:
+    """Start the work, and return the function that waits for each result and its round's news."""
     static, shared = separate(function)
     width = jax.device_count()
     if width == 1:
@@ -104,16 +131,23 @@ def _launch(function: Callable[[Any], Any], items: list[Any]) -> Callable[[], li
         futures = [
             _threads().submit(lambda item: jax.device_get(run(item)), item) for item in items
         ]
-        return lambda: [future.result() for future in futures]
+        return lambda: [(future.result(), None) for future in futures]
     rounds = []
     for start in range(0, len(items), width):
-        some = items[start : start + width]
-        padded = some + some[-1:] * (width - len(some))
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
+        some = [(item, hosts.news()) for item in items[start : start + width]]
+        stacked = jax.tree.map(_stacked, *some, *some[-1:] * (width - len(some)))
         rounds.append(_compiled(_call_sharded)(static, shared, stacked))
-    return lambda: [trees.index(r, i) for r in jax.device_get(rounds) for i in range(width)][
-        : len(items)
-    ]
+    return lambda: [
+        (trees.index(results, i), news)
+        for results, news in jax.device_get(rounds)
+        for i in range(width)
+    ][: len(items)]
+
+
+def _received(finished: list[tuple]) -> list[Any]:
+    if finished and hosts.several():
+        hosts.hear(finished[-1][1])
+    return [result for result, _ in finished]
 
 
 def spread(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
@@ -122,7 +156,7 @@ def spread(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
     `function` is a Module or an `eqx.Partial`: new values of its arrays do not recompile. Items are
     pytrees of NumPy arrays, all of one shape, and so are the results.
     """
-    return _launch(function, items)()
+    return _received(_launch(function, items)())
 
 
 def spread_ahead(function: Callable[[Any], Any], rounds: Iterable[list[Any]]) -> Iterator[Any]:
@@ -136,9 +170,9 @@ def spread_ahead(function: Callable[[Any], Any], rounds: Iterable[list[Any]]) ->
         for number, items in enumerate(rounds):
             pending.append(_launch(function, items))
             while len(pending) > (number >= 4):
-                yield from pending.pop(0)()
+                yield from _received(pending.pop(0)())
         while pending:
-            yield from pending.pop()()
+            yield from _received(pending.pop()())
     finally:
         for wait in pending:  # It may call back into a function that is about to go away.
             wait()

@@ -11,6 +11,7 @@ from typing import Any
 
 import filelock
 
+from . import hosts
 from .encoding import decode, encode
 
 FORMAT, FORMAT_VERSION = "rarejax-results", 1
@@ -120,12 +121,19 @@ class ResultsFile:
 
 
 class Journal:
-    """The checkpoints of one run, which `identity` tells from all others. It may have no file."""
+    """The checkpoints of one run, which `identity` tells from all others. It may have no file.
+
+    Of several processes only the first has the file, and it tells the others what is stored.
+    """
 
     def __init__(self, file: ResultsFile | None = None, identity: dict[str, Any] | None = None):
         self._file = file
         self._run = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:20]
-        self._stored = dict(file.runs.get(self._run, {})) if file else {}
+        self._stored = {}
+        if identity is not None:
+            self._stored = hosts.from_first(
+                lambda: dict(file.runs.get(self._run, {}) if file else {})
+            )
         self._pending: dict[str, Any] = {} if self._stored else {"identity": identity}
         self._latest: dict[str, Any] = {}
         self._due = 0.0

@@ -92,6 +92,11 @@ def test_patterns_lists_codewords(capsys):
         ("error-rate hamming:7 --sigma 1 --method lis --eta 0.5", "rise from above 0 to 1"),
         ("error-rate hamming:7 --sigma 1 --out nowhere/r", "folder that exists"),
         ("error-rate tanner:155 --sigma 1 --decoder map", "trellis"),
+        ("error-rate hamming:7 --sigma 1 --processes 2", "--coordinator"),
+        (
+            "error-rate hamming:7 --sigma 1 --processes 2 --process-id 1 --coordinator 7",
+            "HOST:PORT",
+        ),
         ("plot nowhere.json", "No such file"),
     ],
 )

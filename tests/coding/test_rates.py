@@ -56,6 +56,12 @@ def test_each_method_gives_the_exact_rates(method, sigma, status):
     assert result.status == status
 
 
+def test_splitting_reaches_the_failures_of_a_decoder_that_never_stops_early():
+    result = rate(sigma=0.4, method="splitting", early_stop=False, rel_error=0.025)
+    assert_agrees(result.fer, exact(0.4)[0], resolves=0.13)
+    assert result.fer.work > 7 * result.fer.calls  # Both decodings are charged.
+
+
 def test_auto_counts_where_that_is_cheap_and_explains_the_floor():
     noisy, quiet = coding.error_rates(0, CODE, sigma=[0.8, 0.25], **DECODER)
     assert (noisy.method, quiet.method) == ("direct", "mixture+splitting")

@@ -73,17 +73,21 @@ def stream_frames(
     """A few lanes that stay in a CPU's cache; each takes the next frame when it finishes one."""
     graph, frames = schedule.graph, len(channel)
     index = jnp.arange(lanes, dtype=jnp.int32)
+    stride = jnp.where(early_stop, 1, limit).astype(jnp.int32)  # Iterations between two looks.
 
     def step(old: _Lanes) -> _Lanes:
-        posterior, replies = schedule.iterate(
-            old.channel, old.posterior, old.replies, old.iterations == 0
+        posterior, replies = lax.fori_loop(
+            0,
+            stride,
+            lambda i, state: schedule.iterate(old.channel, *state, old.iterations + i == 0),
+            (old.posterior, old.replies),
         )
-        iterations, busy = old.iterations + 1, old.frame < frames
+        iterations, busy = old.iterations + stride, old.frame < frames
         spent = iterations >= limit
         seeds = take(tie_seeds, jnp.minimum(old.frame, frames - 1))
-        # The branch also keeps XLA from deciding each bit again for each of its checks.
+        # The branch keeps XLA from deciding each bit again for each of its checks.
         valid = lax.cond(
-            early_stop | spent.any(),
+            busy.any(),
             lambda bits: graph.satisfied(bits),
             lambda _: jnp.zeros(lanes, bool),
             hard_decisions(posterior, seeds).astype(f"int{8 * posterior.dtype.itemsize}"),

@@ -100,20 +100,24 @@ class Layered(AbstractSchedule):
     ) -> tuple[Values, Replies]:
         keep, size = (~fresh).astype(replies.dtype), self.layers.bits[0].size
 
-        def update(carry: tuple[Array, Array], layer: tuple[Checks, Array]) -> tuple:
-            (posterior, replies), (checks, start) = carry, layer
+        def held(replies: Array, start: int | Array) -> Array:
+            return lax.dynamic_slice_in_dim(replies, start, size, allow_negative_indices=False)
+
+        def update(carry: tuple[Array, Array, Array], layer: tuple[Checks, Array]) -> tuple:
+            (posterior, replies, old), (checks, start) = carry, layer
             bits = checks.bits.ravel()
-            old = lax.dynamic_slice_in_dim(replies, start, size) * keep
             current = take(posterior, bits)
-            messages = self._messages(checks, current, old)
-            new = self.rule.write_replies(messages, old, 0)
+            new = self.rule.write_replies(self._messages(checks, current, old), old, 0)
             if checks.real is not None:  # Dummy slots write past the end, each to its own row.
                 spare = len(posterior) + jnp.arange(size, dtype=bits.dtype)
                 bits = jnp.where(checks.real.ravel(), bits, spare)
             posterior = posterior.at[bits].set(
                 self.rule.exchange(current, old, new), mode="drop", unique_indices=True
             )
-            return (posterior, lax.dynamic_update_slice_in_dim(replies, new, start, 0)), None
+            replies = lax.dynamic_update_slice_in_dim(replies, new, start, 0)
+            # Read a layer ahead: a read before the write would make XLA copy all the replies.
+            return (posterior, replies, held(replies, start + size)), None
 
-        starts = size * jnp.arange(len(self.layers.bits))
-        return lax.scan(update, (posterior, replies), (self.layers, starts))[0]
+        layers = (self.layers, size * jnp.arange(len(self.layers.bits)))
+        replies *= keep
+        return lax.scan(update, (posterior, replies, held(replies, 0)), layers)[0][:2]

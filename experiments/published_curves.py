@@ -5,11 +5,15 @@ matrices. AFF3CT counts errors on the information bits, taken here as the first 
 messages stop near 17 and its min-sum ones are not clipped. Its run times are from other hardware.
 """
 
+import itertools
 import math
 import re
 from pathlib import Path
 
 import common
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 
 from rarejax import coding
 from rarejax.coding.curves import read_curves
@@ -45,6 +49,38 @@ def settings(text: str) -> tuple[str, str, dict] | None:
     return Path(flag("--dec-h-path")).name, scale, options
 
 
+class Guessing(coding.AbstractDecoder):
+    """AFF3CT's receiver for erasures: LLRs of ±1e-5 in turn for erased bits, and 1 for the others.
+
+    In a stopping set, min-sum then decodes these guesses, and sometimes finds the word.
+    """
+
+    inner: coding.BeliefPropagation
+    n: int = eqx.field(static=True)
+    iterations: int = eqx.field(static=True)
+
+    def __call__(self, llr: jax.Array, tie_seed: jax.Array | None = None) -> coding.Decoded:
+        guesses = jnp.where(jnp.cumsum(llr == 0) % 2, 1e-5, -1e-5)
+        return self.inner(jnp.where(llr == 0, guesses, jnp.sign(llr)), tie_seed)
+
+
+def receivers(code: coding.Code, scale: str, options: dict) -> dict[str, dict]:
+    if scale != "erasure":
+        return {"": options}
+    options = dict(options)
+    inner = coding.BeliefPropagation(code, options.pop("decoder"), **options)
+    guessing = Guessing(inner, code.n, inner.iterations)
+    return {"": {"decoder": inner}, ", guessing": {"decoder": guessing}}
+
+
+def compared(line: dict, result: coding.ErrorRate) -> dict:
+    ours, error = result.fer.value, min(result.fer.rel_error, 1)
+    joint = math.hypot(ours * error, line["fer"] / math.sqrt(line["errors"]))
+    row = {"AFF3CT": line["fer"], "ours": ours, "error": error, "z": (ours - line["fer"]) / joint}
+    row |= {"method": result.method, "status": result.status}
+    return row | {"their time": line["time"], "our seconds": result.seconds}
+
+
 def main() -> None:
     flags = common.parser(__doc__)
     flags.add_argument("curves", nargs="*", type=Path)
@@ -65,7 +101,9 @@ def main() -> None:
             continue
         (name, scale, options), lines = found, [line for line in read_curves([path]) if line["fer"]]
         code = coding.load_code(args.codes / name if (args.codes / name).exists() else name)
-        for kind in args.points:
+        for kind, (variant, receiver) in itertools.product(
+            args.points, receivers(code, scale, options).items()
+        ):
             aim = args.waterfall if kind == "waterfall" else 1e-300
             line = min(lines, key=lambda line: abs(math.log(line["fer"] / aim)))
             level = line["ebn0_db" if scale == "ebn0_db" else "probability"]
@@ -76,23 +114,9 @@ def main() -> None:
                 info_bits=code.k,
                 rel_error=args.rel_error,
                 max_seconds=args.max_seconds,
-                **{scale: level, **options},
+                **{scale: level, **receiver},
             )
-            ours, error = result.fer.value, min(result.fer.rel_error, 1)
-            joint = math.hypot(ours * error, line["fer"] / math.sqrt(line["errors"]))
-            row = {
-                "curve": path.stem,
-                "point": level,
-                "AFF3CT": line["fer"],
-                "ours": ours,
-                "error": error,
-            }
-            row |= {
-                "z": (ours - line["fer"]) / joint,
-                "method": result.method,
-                "status": result.status,
-            }
-            rows.append({**row, "their time": line["time"], "our seconds": result.seconds})
+            rows.append({"curve": path.stem + variant, "point": level, **compared(line, result)})
             print(rows[-1], flush=True)
     common.report(args, "published_curves", rows)
 

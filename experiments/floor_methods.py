@@ -9,9 +9,9 @@ import jax.random as jr
 import numpy as np
 
 from rarejax import coding, estimators
-from rarejax.coding.chains import kernel
 from rarejax.core import NoiseScaling, ScoreLevels
 from rarejax.kernels import Repeat
+from rarejax.kernels.crank_nicolson import mixed_steps
 from rarejax.runner import Budget, WithKey, chunks, gather, tune_ladder
 from rarejax.runner.linked import begun_deep, with_lengths
 
@@ -29,7 +29,7 @@ def main() -> None:
         code, coding.BeliefPropagation(code, iterations=args.iterations), channel
     )
     pilot_key, key = jr.split(jr.key(args.seed))
-    step, six = kernel(), Repeat(kernel(), 6)
+    step, six = mixed_steps(), Repeat(mixed_steps(), 6)
 
     def splitting(path, method=estimators.sequential_monte_carlo, particles=512):
         ladder = tune_ladder(

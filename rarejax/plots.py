@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 from .coding.curves import read_curves
 from .coding.result import ErrorRate
 from .coding.settings import Receiver
-from .coding.stored import write_atomically
 from .proposals.tuning import TuningHistory
+from .runner.atomic import write_atomically
 
 __all__ = ["error_rates", "pattern_shares", "plot_files", "stages", "tuning_history"]
 

@@ -110,18 +110,15 @@ def _error_rate(args: argparse.Namespace) -> int:
         settings["patterns"] = load_patterns(args.patterns, code)
     if hosts.is_first():
         _check_writable(args.save_failures, args.code, args.out, args.patterns)
-    if args.save_failures and args.method not in (None, "auto", "mixture"):
-        raise ValueError(f"Failures are kept by the methods auto and mixture, not {args.method}.")
+    if args.save_failures and args.method not in (None, "auto", "direct", "mixture"):
+        raise ValueError(f"Failures are kept by auto, direct and mixture, not {args.method}.")
     results = _show(
         error_rates(args.seed, code, search=not args.no_search, out=args.out, **settings), args.json
     )
     if args.save_failures and hosts.is_first():
         save_failures(results, args.save_failures)
-        if all(result.failures is None for result in results):
-            print(
-                "rarejax: counting keeps no failures; --method mixture does",
-                file=sys.stderr,
-            )
+        if not any(result.failures and len(result.failures["level"]) for result in results):
+            print("rarejax: warning: no failing frame was kept", file=sys.stderr)
     return 130 if results[-1].fer.flags & Objection.INTERRUPTED else 0
 
 

@@ -150,11 +150,11 @@ def parser() -> argparse.ArgumentParser:
         "--rel-error", type=float, help="standard error over value; 0: run to a limit; default: 0.1"
     )
     rate.add_argument("--out", metavar="FILE", help="store results there, and resume from them")
+    rate.add_argument("--save-failures", metavar="FILE", help="save failing frames, as .npz")
 
     add = rate.add_argument_group("auto and mixture").add_argument
     add("--patterns", metavar="FILE", help="sets of bits to add to those that the search finds")
     add("--no-search", action="store_true", help="use only the sets in --patterns")
-    add("--save-failures", metavar="FILE", help="save noise that makes the decoder fail, as .npz")
     add = rate.add_argument_group("lis: a pilot chooses what is left out").add_argument
     add("--eta", type=float, nargs="+", help="stages, rising to 1")
     add("--omega", type=float, nargs="+", help="step sizes")

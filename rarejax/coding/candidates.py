@@ -2,10 +2,10 @@
 
 import dataclasses
 
-import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Key
 
+from ..core.keys import host_generator
 from ..proposals.mixture import padded_rows
 from ..runner.encoding import storable
 from .code import Code
@@ -43,7 +43,7 @@ class Candidates:
         self.given = self.distinct(padded_rows(given, code.n, self.width))
         pools = [padded_rows([w for w in words if len(w) <= self.width], code.n, self.width)]
         if look and not exact:
-            rng = np.random.default_rng(np.asarray(jr.key_data(key)))
+            rng = host_generator(key)
             largest = min(_LARGEST_GROWN, code.n // 3 + 1)
             pools += map(self.widened, stable_sets(rng, code, self.orbits, largest))
         self.sets = self.distinct(np.concatenate(pools))

@@ -16,10 +16,10 @@ from ..estimators.bridges import Bridge
 from ..estimators.linked_runs import LinkedSampler
 from ..estimators.particles import ParticleSampler
 from ..estimators.stages import Stages
-from ..kernels.crank_nicolson import CrankNicolson
+from ..kernels.crank_nicolson import CrankNicolson, mixed_steps
 from ..kernels.repeat import Repeat
 from ..runner.budget import Budget
-from ..runner.counting import counts
+from ..runner.counting import counts, first_failures
 from ..runner.devices import workers
 from ..runner.gather import gather_resumably
 from ..runner.learning import LOG_FLOOR
@@ -28,11 +28,6 @@ from ..runner.particles import populations
 from ..runner.pilot import tune_ladder
 from .problem import Problem
 from .result import Findings
-
-
-def kernel() -> CrankNicolson:
-    """Steps of mixed sizes, since a trapped frame bears far larger ones than a slow frame."""
-    return CrankNicolson(1.0, spread=1.5)
 
 
 def counted(
@@ -55,8 +50,11 @@ def counted(
     return gather_resumably(name, stream, budget, until)
 
 
-def by_counting(key: Key[Array, ""], problem: Problem, budget: Budget) -> Findings:
-    return Findings("direct", counted(key, problem, budget, "count"))
+def by_counting(
+    key: Key[Array, ""], problem: Problem, budget: Budget, name: str = "count"
+) -> Findings:
+    fer = counted(key, problem, budget, name)
+    return Findings("direct", fer, failures=first_failures(key, fer, problem.code.n))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,7 +102,7 @@ def linked_ladder(
     else:
         size = _affordable(problem.frames_for(4e7, 128, 1024), 2000, 16, budget)
         ladder = tune_ladder(
-            key, path, kernel(), budget, num_particles=size, survival=0.2, max_steps=32,
+            key, path, mixed_steps(), budget, num_particles=size, survival=0.2, max_steps=32,
             log_floor=LOG_FLOOR,
         ).ladder  # fmt: skip
         ladder = ladder if etas is None else ladder.interpolated(etas)
@@ -126,7 +124,7 @@ def linked_ladder(
 
 
 def linked_sampler(problem: Problem, ladder: Ladder, options: LinkedOptions) -> LinkedSampler:
-    step = Repeat(kernel() if options.omegas is None else CrankNicolson(), options.updates)
+    step = Repeat(mixed_steps() if options.omegas is None else CrankNicolson(), options.updates)
     return LinkedSampler(NoiseScaling(problem.event), step, ladder, options.bridge)
 
 
@@ -165,12 +163,18 @@ def by_splitting(key: Key[Array, ""], problem: Problem, budget: Budget) -> Findi
     def plan() -> tuple[Ladder, int]:
         size = _affordable(problem.frames_for(1e8, 256, 4096), 4000, 16, budget)
         pilot = tune_ladder(
-            pilot_key, path, kernel(), budget, num_particles=size, max_steps=16, log_floor=LOG_FLOOR
+            pilot_key,
+            path,
+            mixed_steps(),
+            budget,
+            num_particles=size,
+            max_steps=16,
+            log_floor=LOG_FLOOR,
         )
         return pilot.ladder, size
 
     ladder, size = budget.remembered("ladder", plan)
-    sampler = ParticleSampler(path, kernel(), ladder, jnp.ones(()))
+    sampler = ParticleSampler(path, mixed_steps(), ladder, jnp.ones(()))
     fer = gather_resumably(
         "splitting", lambda count, _: populations(key, sampler, budget, size, count), budget
     )

@@ -6,11 +6,10 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-import jax.random as jr
 import numpy as np
 import scipy.sparse
 
-from ..runner.gather import as_key
+from ..core.keys import host_generator
 from . import gf2
 from .code import Code
 from .information_sets import search_round
@@ -18,13 +17,9 @@ from .information_sets import search_round
 _MAX_ENUMERATED = 2**24  # Machine words in a list of codewords.
 
 
-def _generator(key: Any) -> np.random.Generator:
-    return np.random.default_rng(np.asarray(jr.key_data(as_key(key))))
-
-
 def random_codewords(key: Any, code: Code, count: int) -> np.ndarray:
     """`count` uniformly drawn codewords, as rows of booleans."""
-    rng = _generator(key)
+    rng = host_generator(key)
     factors = code.factors or (code,)
     words = rng.integers(2, size=(count, *(factor.k for factor in factors))).astype(np.float32)
     for factor in factors:  # Encoding the first axis moves it last.
@@ -63,7 +58,7 @@ def low_weight_codewords(
         words = _sample_products(key, code, rounds, max_seconds, limit, through)
     else:
         words = _search(
-            _generator(key), code, _turns(rounds, max_seconds), heaviest, limit, through
+            host_generator(key), code, _turns(rounds, max_seconds), heaviest, limit, through
         )
     words = [word for word in words if len(word) <= heaviest]
     _verify(code, words)
@@ -168,7 +163,7 @@ def _sample_products(
         )
         parts.append(np.array([word for word in words if len(word) == len(words[0])]))
     total = math.prod(len(part) for part in parts)
-    chosen = _generator(key).choice(total, min(limit, total), replace=False)
+    chosen = host_generator(key).choice(total, min(limit, total), replace=False)
     return list(_products(code, parts, chosen))
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..runner.journal import FORMAT
+from .files.text import as_text
 from .result import FORMAT_VERSION
 from .stored import load_results, pool_results
 
@@ -17,9 +18,10 @@ def read_curves(paths: list[str | os.PathLike]) -> list[dict[str, Any]]:
     """The points in these files, as the lines of `error-rate --json`. Stored runs are pooled."""
     lines, stored = [], []
     for path in paths:
-        data = Path(path).read_bytes()
-        wide = data[:2] in (b"\xff\xfe", b"\xfe\xff")  # As PowerShell's `>` writes.
-        text = data.decode("utf-16" if wide else "utf-8-sig", "replace").strip()
+        try:
+            text = as_text(Path(path).read_bytes()).strip()
+        except ValueError:
+            text = ""
         if FORMAT in text[:40]:
             stored += (found := load_results(path))
         else:

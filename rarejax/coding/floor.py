@@ -1,6 +1,7 @@
 """Error rates by the methods that use failure patterns, and the choice between methods."""
 
 import collections
+import dataclasses
 import functools
 import math
 
@@ -11,6 +12,8 @@ from jaxtyping import Array, Key
 from ..core.estimate import Estimate
 from ..core.logspace import log_ratio
 from ..core.status import Objection
+from ..estimators.direct import KEPT_HITS
+from ..kernels.crank_nicolson import mixed_steps
 from ..proposals.components import Components
 from ..runner.budget import Budget
 from ..runner.coverage import Coverage, cover
@@ -18,7 +21,7 @@ from ..runner.draws import draws
 from ..runner.gather import is_settled
 from ..runner.learning import EXPLOITING, Effort, Plan, improve, learn
 from .candidates import Candidates, Catalogue
-from .chains import by_counting, counted, kernel
+from .chains import by_counting, counted
 from .codeword_mixtures import by_one_bit, is_transitive
 from .decoding.exact import BitwiseMap
 from .patterns import Pattern
@@ -72,7 +75,7 @@ class FloorFinder:
         probe_key, count_key, search_key, learn_key, key = jr.split(key, 5)
         choice = budget.remembered("choice", lambda: self._choose(probe_key, problem, budget))
         if choice == "probe":  # It alone met the target, and only a tighter one takes it further.
-            return Findings("direct", counted(probe_key, problem, budget, "probe"))
+            return by_counting(probe_key, problem, budget, "probe")
         if choice == "count":
             # The probe chose the method, so keeping its count would bias the estimate upwards.
             return by_counting(count_key, problem, budget)
@@ -81,12 +84,12 @@ class FloorFinder:
 
         def planned() -> tuple[Plan, Catalogue]:
             search, parts, suggest = self._begin(search_key, problem, budget)
-            plan = learn(learn_key, event, kernel(), parts, suggest, effort, budget)
+            plan = learn(learn_key, event, mixed_steps(), parts, suggest, effort, budget)
             return plan, search.catalogue()
 
         plan, catalogue = budget.remembered("plan", planned)
         self._carried = catalogue.sets[plan.components.heaviest(_CARRIED).tags]
-        fer, state = cover(key, event, kernel(), plan, effort, budget)
+        fer, state = cover(key, event, mixed_steps(), plan, effort, budget)
         _, probe = budget.journal.recall("probe", (0, None))
         if probe is not None and budget.exhausted and not fer.survivors:
             return Findings("direct", budget.settle(probe))  # At least a sound bound.
@@ -94,7 +97,11 @@ class FloorFinder:
         share = math.exp(log_ratio(state.remainder.log_value, fer.log_value))
         found.explanation["remainder_share"] = share if state.remainder.replicas else None
         found.explanation["remainder_rel_error"] = state.remainder.rel_error
-        return found
+        if plan.uncovered is None:
+            return found
+        examples = plan.uncovered[: round(share * KEPT_HITS)]
+        failures = np.concatenate([state.failures[: KEPT_HITS - len(examples)], examples])
+        return dataclasses.replace(found, failures=failures)
 
     def _choose(self, key: Key[Array, ""], problem: Problem, budget: Budget) -> str:
         def work(count: Estimate) -> float:

@@ -9,9 +9,10 @@ from typing import Any
 import jax.random as jr
 import numpy as np
 
+from ..core.keys import as_key
 from ..core.logspace import log_sum
+from ..runner.atomic import write_atomically
 from ..runner.budget import Budget
-from ..runner.gather import as_key
 from .code import Code
 from .codewords import low_weight_codewords
 from .failure import DecodingFailure
@@ -20,7 +21,6 @@ from .load import load_code
 from .patterns import Pattern
 from .problem import Problem
 from .settings import SCALES, OperatingPoint, Receiver
-from .stored import write_atomically
 
 _LISTED_WORDS = 100
 

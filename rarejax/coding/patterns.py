@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from .code import Code
+from .files.text import as_text
 
 FORMAT_VERSION = 1
 
@@ -67,8 +68,7 @@ def load_patterns(path: str | os.PathLike, code: Code) -> list[list[int]]:
     from 1, or from 0 if only that fits the labels.
     """
     try:
-        data = Path(path).read_bytes()
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        text = as_text(Path(path).read_bytes())
         lines = [(i, line.strip()) for i, line in enumerate(text.splitlines(), 1)]
         parsed = [_parse(i, line) for i, line in lines if line and not line.startswith("#")]
         if not parsed:

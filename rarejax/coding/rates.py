@@ -13,10 +13,10 @@ import jax.random as jr
 import numpy as np
 
 from .. import __version__
+from ..core.keys import as_key
 from ..core.status import Objection
 from ..runner import hosts
 from ..runner.budget import Budget
-from ..runner.gather import as_key
 from ..runner.journal import Journal, ResultsFile
 from .chains import LinkedOptions, by_counting, by_linking, by_splitting
 from .codeword_mixtures import by_sphere

@@ -7,13 +7,13 @@ import json
 import math
 import os
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..core.estimate import Estimate
 from ..estimators.covered import add_parts
+from ..runner.atomic import write_atomically
 from ..runner.encoding import decode
 from ..runner.journal import read_runs
 from .result import ErrorRate
@@ -68,22 +68,6 @@ def _pooled(runs: list[ErrorRate]) -> ErrorRate:
         settings={**runs[0].settings, "seed": None, "key": None, "runs": len(runs)},
         explanation={},
     )
-
-
-def write_atomically(path: str | os.PathLike, data: bytes) -> None:
-    """Replace a file whole, or leave it as it was."""
-    target = Path(path).resolve()
-    if target.exists() and not target.is_file():
-        target.write_bytes(data)
-        return
-    spare = target.with_name(f"{target.name}.{os.getpid()}.partial")
-    try:
-        spare.write_bytes(data)
-        os.replace(spare, target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
-    finally:
-        spare.unlink(missing_ok=True)
 
 
 def _cell(value: Any) -> Any:

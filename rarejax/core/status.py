@@ -4,7 +4,10 @@ import enum
 
 
 class Objection(enum.IntFlag):
-    """Gravest first. An estimate's `status` is the first one's name in lower case, or "ok"."""
+    """Gravest first. An estimate's `status` is the first one's name in lower case, or "ok".
+
+    Stored results hold these bits, so their values must not change.
+    """
 
     NAN = enum.auto()
     INVALID_PATH = enum.auto()

@@ -1,14 +1,35 @@
 """Direct simulation."""
 
+from typing import Any, Self
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Key
+from jaxtyping import Array, ArrayLike, Int, Key
 
-from ..core.estimate import Estimate
+from ..core.estimate import AbstractDetails, Estimate
 from ..core.event import AbstractEvent
-from ..core.noise import normal, replica_keys
+from ..core.noise import normal
+
+KEPT_HITS = 32
+
+
+class Hits(AbstractDetails):
+    """The numbers of the first few samples on which the event happened, padded with -1."""
+
+    numbers: Any
+
+    def merge(self, other: Self) -> Self:
+        both = np.concatenate([self.numbers, other.numbers])
+        return type(self)(both[np.argsort(both < 0, kind="stable")[:KEPT_HITS]])
+
+
+def sample_noise(key: Key[Array, ""], dim: int, numbers: Int[Array, " count"]) -> Array:
+    """The noise of the samples with these numbers."""
+    return jax.vmap(lambda number: normal(jr.fold_in(key, number), dim))(numbers)
 
 
 @eqx.filter_jit
@@ -28,15 +49,20 @@ def direct(
     """
     if num_samples < 1 or num_samples % batches:
         raise ValueError(f"Cannot make {batches} equal batches of {num_samples} samples.")
-    keys = replica_keys(key, num_samples, first).reshape(batches, -1)
-    outcomes = lax.map(jax.vmap(lambda key: event(normal(key, event.dim))), keys)
+    numbers = jnp.asarray(first, jnp.uint32) + jnp.arange(num_samples, dtype=jnp.uint32)
+    outcomes = lax.map(
+        lambda some: jax.vmap(event)(sample_noise(key, event.dim, some)),
+        numbers.reshape(batches, -1),
+    )
     outcomes = jax.tree.map(lambda leaf: leaf.reshape(num_samples, *leaf.shape[2:]), outcomes)
     counted = jnp.arange(num_samples) < (num_samples if keep is None else keep)
+    hit, places = lax.top_k((outcomes.failed & counted) * 1.0, min(KEPT_HITS, num_samples))
     return Estimate.from_replicas(
         outcomes.log_value,
         jax.tree.map(lambda count: count * counted, outcomes.cost),
         log_losses=outcomes.log_losses,
         counted=counted,
         log_ceiling=jnp.zeros(()),
+        details=Hits(jnp.where(hit > 0, numbers[places].astype(jnp.int32), -1)),
         binary=event.is_indicator,
     )

@@ -4,12 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax.random as jr
 import numpy as np
 import scipy.special
 
+from ..core.keys import host_generator
 from ..core.logspace import log_ratio
-from ..runner.gather import as_key
 from .model import as_logs
 
 
@@ -59,7 +58,7 @@ class FactorGraph:
 
     def sample(self, key: Any, count: int) -> np.ndarray:
         """`count` independent exact draws from f / Z, one a row."""
-        random = np.random.default_rng(np.asarray(jr.key_data(as_key(key))))
+        random = host_generator(key)
         draws = np.zeros((count, len(self._sizes)), int)
 
         def pick(chances: np.ndarray) -> np.ndarray:

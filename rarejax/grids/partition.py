@@ -12,9 +12,10 @@ import scipy.special
 from jaxtyping import Array, Key
 
 from ..core.estimate import Estimate
+from ..core.keys import as_key
 from ..core.status import Objection
-from ..runner.budget import Budget
-from ..runner.gather import WithKey, as_key, chunks, gather, is_settled
+from ..runner.budget import Budget, call_limit
+from ..runner.gather import WithKey, chunks, gather, is_settled
 from .channel import Channel
 from .gibbs import AbstractGibbs
 from .methods import Method, Tuned, oriented, tune
@@ -53,8 +54,7 @@ def partition_function(
     chosen, grid = Method(method, width, look_ahead, kernel), oriented(grid)
     if chosen.name == "source":
         raise ValueError("The method 'source' needs a channel's output. Use `output_density`.")
-    if max_calls is None and max_seconds is None and rel_error:
-        max_calls = chosen.default_calls(grid)
+    max_calls = call_limit(chosen.default_calls(grid), rel_error, max_calls, max_seconds)
     with Budget(rel_error, max_calls, max_seconds, progress, "partition function") as budget:
         return estimate_partition(as_key(key), chosen, grid, grid, budget)
 
@@ -90,8 +90,8 @@ def output_density(
     logs = Channel(snr_db, levels, grid.alphabet).log_likelihoods(output)
     peaks = logs.max(axis=-1, keepdims=True)  # Kept on the host, in float64.
     key, source_key = jr.split(as_key(key))
-    if max_calls is None and max_seconds is None and rel_error:
-        max_calls = Method("strips").default_calls(source) + chosen.default_calls(source)
+    default = Method("strips").default_calls(source) + chosen.default_calls(source)
+    max_calls = call_limit(default, rel_error, max_calls, max_seconds)
     with Budget(rel_error, max_calls, max_seconds, progress, "output density") as budget:
         bottom = _exact(0.0)
         if chosen.name != "source":

@@ -19,12 +19,13 @@ from jaxtyping import Array, Key
 from ..core import trees
 from ..core.cost import Cost
 from ..core.estimate import AbstractDetails, Estimate
+from ..core.keys import as_key
 from ..core.logspace import log_mean
 from ..core.noise import normal
 from ..core.status import CURED_BY_SAMPLES, NONE, Objection
 from ..runner.budget import Budget
 from ..runner.devices import spread
-from ..runner.gather import WithKey, as_key, chunks, gather
+from ..runner.gather import WithKey, chunks, gather
 from .channel import Channel, noise_level
 from .gibbs import AbstractGibbs
 from .markov import MarkovSource, forward_rate

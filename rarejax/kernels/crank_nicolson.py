@@ -53,3 +53,8 @@ class CrankNicolson(AbstractKernel):
         accepted = jnp.log(chance) < gain
         info = StepInfo(accepted.astype(float), proposal.cost)
         return trees.select(accepted, proposal, point), info
+
+
+def mixed_steps() -> CrankNicolson:
+    """The kernel of the one-call functions. Failure regions differ in the steps they bear."""
+    return CrankNicolson(1.0, spread=1.5)

@@ -19,6 +19,13 @@ from .journal import Journal
 T = TypeVar("T")
 
 
+def call_limit(
+    default: int, rel_error: float, max_calls: int | None, max_seconds: float | None
+) -> int | None:
+    """`max_calls`, or `default` for a run that has a target and no limit at all."""
+    return default if rel_error and max_calls is None and max_seconds is None else max_calls
+
+
 class Budget:
     """Counts all the work of a run, tuning included, and says when it must end.
 

@@ -14,6 +14,7 @@ from ..core.event import AbstractEvent
 from ..core.event_paths import ScoreLevels
 from ..core.status import Objection
 from ..estimators.covered import Uncovered, add_parts
+from ..estimators.direct import KEPT_HITS
 from ..estimators.particles import ParticleSampler
 from ..estimators.stages import Stages
 from ..kernels.base import AbstractKernel
@@ -23,7 +24,6 @@ from .encoding import storable
 from .learning import Effort, Plan
 from .particles import populations
 
-_KEPT_FAILURES = 32
 _FEWEST_POPULATIONS = 8
 
 
@@ -45,7 +45,7 @@ class Coverage:
 
     def with_draws(self, batch: Draws, log_cap: float) -> "Coverage":
         hit = batch.outcomes.failed & (batch.log_weights <= log_cap)
-        log_sums, room = self.log_sums.copy(), _KEPT_FAILURES - len(self.failures)
+        log_sums, room = self.log_sums.copy(), KEPT_HITS - len(self.failures)
         np.logaddexp.at(log_sums, batch.labels[hit], batch.log_weights[hit])
         return Coverage(
             Estimate.pool([self.covered, batch.estimate(log_cap)]),

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..core.estimate import Estimate
 from ..core.ladder import Ladder
+from ..estimators.direct import Hits
 from ..estimators.stages import Stages
 from ..estimators.tail import WeightTail
 from ..proposals.components import Components
@@ -18,6 +19,7 @@ from ..proposals.components import Components
 T = TypeVar("T", bound=type)
 
 # The names of these classes and of their fields are part of the format of stored results.
+# A field may be added if it has a default, which older files then take.
 _KINDS: dict[str, type] = {}
 
 
@@ -26,7 +28,7 @@ def storable(kind: T) -> T:
     return kind
 
 
-for _kind in (Components, Estimate, Ladder, Stages, WeightTail):
+for _kind in (Components, Estimate, Hits, Ladder, Stages, WeightTail):
     storable(_kind)
 
 
@@ -77,6 +79,8 @@ def _decode(value: Any) -> Any:
         kind = _KINDS[value["$kind"]]
         built: Any = object.__new__(kind)  # The fields were checked when they were first made.
         for field in dataclasses.fields(kind):
-            object.__setattr__(built, field.name, _decode(value[field.name]))
+            added = field.name not in value and field.default is not dataclasses.MISSING
+            content = field.default if added else _decode(value[field.name])
+            object.__setattr__(built, field.name, content)
         return built
     return {name: _decode(item) for name, item in value.items()}

@@ -18,15 +18,6 @@ _FATAL = Objection.NAN | Objection.INVALID_PATH | Objection.STUCK
 _MIN_REPLICAS = 16
 
 
-def as_key(key: Any) -> Key[Array, ""]:
-    """A typed key, from a typed or raw one or a seed."""
-    if isinstance(key, int | np.integer):
-        if not 0 <= key < 2**32:
-            raise ValueError(f"The seed is {key}. It must lie between 0 and {2**32 - 1}.")
-        return jr.key(np.uint32(key))
-    return jr.wrap_key_data(jr.key_data(key))
-
-
 def _chunk(estimator: Callable[..., Estimate], key: Array, index: Array) -> Estimate:
     return estimator(jr.fold_in(key, index))
 

@@ -1,17 +1,16 @@
 """A file of results and checkpoints: JSON lines that are only added to, or replaced whole."""
 
-import contextlib
 import hashlib
 import json
 import os
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import filelock
 
 from . import hosts
+from .atomic import durably, write_atomically
 from .encoding import decode, encode
 
 FORMAT, FORMAT_VERSION = "rarejax-results", 1
@@ -92,7 +91,7 @@ class ResultsFile:
         self.runs.setdefault(run, {}).update(fields)
 
     def _append(self, data: bytes) -> None:
-        with self._writing(self.path, "r+b" if self._size else "wb") as file:
+        with durably(self.path, "r+b" if self._size else "wb", self.path) as file:
             file.truncate(self._size)  # Drops what a crash or a full disk left unfinished.
             file.seek(self._size)
             file.write(data)
@@ -100,24 +99,8 @@ class ResultsFile:
 
     def _compact(self) -> None:
         lines = [_line(_HEADER), *(_line({"run": run, **f}) for run, f in self.runs.items())]
-        spare = self.path.with_name(self.path.name + ".partial")
-        try:
-            with self._writing(spare, "wb") as file:
-                file.writelines(lines)
-            os.replace(spare, self.path)
-        finally:
-            spare.unlink(missing_ok=True)
-        self._size = self._compact_size = sum(map(len, lines))
-
-    @contextlib.contextmanager
-    def _writing(self, path: Path, mode: str) -> Iterator[Any]:
-        try:
-            with open(path, mode) as file:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-        except OSError as error:
-            raise OSError(error.errno, error.strerror, str(self.path)) from None
+        write_atomically(self.path, data := b"".join(lines))
+        self._size = self._compact_size = len(data)
 
 
 class Journal:

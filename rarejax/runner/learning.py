@@ -14,6 +14,7 @@ from ..core.event_paths import ScoreLevels
 from ..core.ladder import Ladder
 from ..core.logspace import effective_size, log_sum
 from ..estimators.covered import Uncovered
+from ..estimators.direct import KEPT_HITS
 from ..kernels.base import AbstractKernel
 from ..proposals.components import Components, refit
 from ..proposals.mixture import Mixture
@@ -55,6 +56,7 @@ class Plan:
     ladder: Ladder
     log_covered: float  # Rough figures from tuning, which only guide the effort.
     log_remainder: float
+    uncovered: np.ndarray | None = None  # A few failures that the mixture leaves out.
 
     def mixture(self, capacity: int) -> Mixture:
         return self.components.mixture(capacity, EXPLOITING)
@@ -123,11 +125,15 @@ def learn(
         )
         log_remainder = pilot.log_constant if pilot.reached else -math.inf
         share = math.exp(log_remainder - np.logaddexp(log_covered, pilot.log_constant))
-        plan = Plan(parts, log_cap, pilot.ladder, log_covered, log_remainder)
+        ends = np.asarray(pilot.points.position)
+        examples = (
+            np.unique(ends[:: max(len(ends) // KEPT_HITS, 1)], axis=0) if pilot.reached else None
+        )
+        plan = Plan(parts, log_cap, pilot.ladder, log_covered, log_remainder, examples)
         fruitless = share > 0.8 * last_share
         if share < _SMALL_REMAINDER or fruitless or turn + 1 == effort.rounds or budget.spent > 0.3:
             break
-        more = suggest(suggest_key, np.asarray(pilot.points.position), parts)
+        more = suggest(suggest_key, ends, parts)
         if len(more) == 0 or budget.exhausted:
             break
         last_share = share if len(parts) else math.inf

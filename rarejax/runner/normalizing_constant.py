@@ -8,16 +8,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..core.estimate import Estimate
+from ..core.keys import host_generator
 from ..core.logspace import log_mean, log_sum
 from ..core.status import NONE, Objection
 from ..estimators.tail import WeightTail
-from .budget import Budget
-from .gather import as_key, gather, is_settled
+from .budget import Budget, call_limit
+from .gather import gather, is_settled
 from .integral.anneal import Annealer
 from .integral.envelope import Envelope, refine
 from .integral.modes import Mode, find_modes
@@ -63,9 +63,8 @@ def normalizing_constant(
         ValueError: If the density seems to have no finite integral.
     """
     hints = _checked(log_density, dim, starts)
-    if max_calls is None and max_seconds is None and rel_error != 0:
-        max_calls = _DEFAULT_CALLS
-    rng = np.random.default_rng(np.asarray(jr.key_data(as_key(key))))
+    max_calls = call_limit(_DEFAULT_CALLS, rel_error, max_calls, max_seconds)
+    rng = host_generator(key)
     with Budget(rel_error, max_calls, max_seconds, progress) as budget:
         anneal = Annealer(log_density, dim, rng, budget)
         modes, doubts = find_modes(Search(log_density, dim, rng, budget), anneal, hints)

@@ -11,13 +11,14 @@ from jaxtyping import Array, Key
 
 from ..core.estimate import Estimate
 from ..core.event import AbstractEvent
+from ..core.keys import as_key
 from ..core.status import Objection
-from ..kernels.crank_nicolson import CrankNicolson
+from ..kernels.crank_nicolson import mixed_steps
 from ..proposals.components import Components
-from .budget import Budget
+from .budget import Budget, call_limit
 from .counting import counts
 from .coverage import cover
-from .gather import as_key, gather, is_settled
+from .gather import gather, is_settled
 from .learning import Effort, learn
 from .limit_states import as_event
 from .regions import components_at, design_points, no_components, outer_failures
@@ -55,8 +56,7 @@ def probability(
         max_calls: Limit on calls of the limit state; 1e8 if there is no other limit.
         batched: The function takes an array with one row for each point, on the host.
     """
-    if max_calls is None and max_seconds is None and rel_error != 0:
-        max_calls = _DEFAULT_CALLS
+    max_calls = call_limit(_DEFAULT_CALLS, rel_error, max_calls, max_seconds)
     budget = Budget(rel_error, max_calls, max_seconds, progress)
     probe_key, count_key, key = jr.split(as_key(key), 3)
     with as_event(limit_state, inputs, batched) as event, budget:
@@ -74,7 +74,7 @@ def probability(
 
 def _rare(key: Key[Array, ""], event: AbstractEvent, budget: Budget) -> Estimate:
     search_key, learn_key, key = jr.split(key, 3)
-    kernel = CrankNicolson(1.0, spread=1.5)
+    kernel = mixed_steps()
     effort = Effort(
         capacity=64,
         batch=1024,

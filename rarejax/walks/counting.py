@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
 
 from ..core.estimate import Estimate
+from ..core.keys import as_key
 from ..estimators.sequential_importance import sequential_importance
-from ..runner.budget import Budget
-from ..runner.gather import WithKey, as_key, chunks, gather
+from ..runner.budget import Budget, call_limit
+from ..runner.gather import WithKey, chunks, gather
 from .growth import BASES, STRIDE, Growth, Walk
 
 _METHODS = ("auto", "naive", "look-ahead", "resampling")
@@ -82,8 +83,7 @@ def count(
         statistic=None if statistic is None else _OfPositions(statistic, growth, steps),
         log_offset=jnp.asarray(log_offset),
     )
-    if max_calls is None and max_seconds is None and rel_error:
-        max_calls = _DEFAULT_STEPS // STRIDE
+    max_calls = call_limit(_DEFAULT_STEPS // STRIDE, rel_error, max_calls, max_seconds)
     with Budget(rel_error, max_calls, max_seconds, progress, "walks") as budget:
         stream = chunks(as_key(key), estimator)
         estimate = gather(stream, budget, None if steps else lambda _: True)

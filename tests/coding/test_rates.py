@@ -72,6 +72,22 @@ def test_auto_counts_where_that_is_cheap_and_explains_the_floor():
     assert np.all(quiet.failures["llr"][:, :6].reshape(-1, 2, 3).sum(axis=2).min(axis=1) < 0)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"sigma": 0.6, "method": "direct"},
+        {"sigma": 0.33, "patterns": [[6, 7, 8, 9]], "search": False},  # From the remainder.
+    ],
+)
+def test_saved_failures_fail_again(options, tmp_path):
+    coding.save_failures([rate(**options)], tmp_path / "f.npz")
+    llr = np.load(tmp_path / "f.npz")["llr"]
+    sums = np.add.reduceat(llr, np.cumsum([0, *LENGTHS[:-1]]), axis=1)
+    assert len(np.unique(llr, axis=0)) > 24
+    assert np.all(sums.min(axis=1) < 0)
+    assert np.mean(sums[:, :2].min(axis=1) < 0) > 0.5
+
+
 def test_auto_keeps_its_probe_when_that_is_enough_or_frames_are_few():
     enough, few = rate(sigma=0.8), rate(sigma=0.55, max_frames=20_000)
     assert enough.fer.calls == enough.fer.replicas

@@ -76,12 +76,10 @@ def stream_frames(
     stride = jnp.where(early_stop, 1, limit).astype(jnp.int32)  # Iterations between two looks.
 
     def step(old: _Lanes) -> _Lanes:
-        posterior, replies = lax.fori_loop(
-            0,
-            stride,
-            lambda i, state: schedule.iterate(old.channel, *state, old.iterations + i == 0),
-            (old.posterior, old.replies),
-        )
+        def iterate(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            return schedule.iterate(old.channel, state[0], state[1], old.iterations + i == 0)
+
+        posterior, replies = lax.fori_loop(0, stride, iterate, (old.posterior, old.replies))
         iterations, busy = old.iterations + stride, old.frame < frames
         spent = iterations >= limit
         seeds = take(tie_seeds, jnp.minimum(old.frame, frames - 1))

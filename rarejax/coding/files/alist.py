@@ -1,10 +1,10 @@
 """MacKay's alist: sizes, largest degrees, two lists of degrees, then the ones listed both ways."""
 
 import os
-from pathlib import Path
 
 import numpy as np
 
+from ...runner.atomic import write_atomically
 from ..code import Code
 from ..gf2 import row_lists
 from .stored import Stored, check_size_at, ones_at
@@ -113,4 +113,4 @@ def write_alist(code: Code, path: str | os.PathLike[str]) -> None:
     for half, width in zip(halves, largest, strict=True):
         lines += [[i + 1 for i in entries] + [0] * (width - len(entries)) for entries in half]
     text = "".join(" ".join(map(str, line)) + "\n" for line in lines)
-    Path(path).write_text(text, encoding="ascii", newline="\n")
+    write_atomically(path, text.encode())

@@ -30,8 +30,8 @@ class Line(NamedTuple):
     indent: int  # Empty cells before the first value.
 
 
-def decode(data: bytes) -> str:
-    """Text with plain newlines. The code page cannot matter, since only digits are read."""
+def as_text(data: bytes) -> str:
+    """Unicode in any form, or else Latin-1. The code page cannot matter to digits."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -43,7 +43,12 @@ def decode(data: bytes) -> str:
         text = data.decode("latin-1")
     if "\0" in text:
         raise ValueError("it holds zero bytes, so it is neither text nor a known binary format")
-    text = _ASSIGNMENT.sub("", unicodedata.normalize("NFKC", text).lstrip("\ufeff"))
+    return text.lstrip("\ufeff")
+
+
+def decode(data: bytes) -> str:
+    """A matrix's text, with plain newlines and digits, and without brackets and quotes."""
+    text = _ASSIGNMENT.sub("", unicodedata.normalize("NFKC", as_text(data)))
     text = text.translate(_PLAIN)
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 

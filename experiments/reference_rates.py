@@ -5,6 +5,7 @@ iterations, llr_clip, point (like 5dB, or a σ), fer, fer_rel_error and method. 
 each row is repeated with new seeds, and intervals are checked against the mean of all runs.
 """
 
+import collections
 import csv
 import math
 from pathlib import Path
@@ -60,7 +61,8 @@ def main() -> None:
         row["remainder"] = results[0].explanation.get("remainder_share")
         row["iterations"] = float(np.mean([result.fer.work for result in results]))
         row["seconds"] = float(np.mean([result.seconds for result in results]))
-        row["status"] = " ".join(sorted({result.status for result in results}))
+        statuses = collections.Counter(result.status for result in results)
+        row["status"] = ", ".join(f"{count} {status}" for status, count in statuses.items())
         if args.runs > 1:
             intervals = [result.fer.interval() for result in results]
             row["covered"] = f"{sum(low <= mean <= high for low, high in intervals)} of {args.runs}"

@@ -11,6 +11,8 @@ SCRIPTS = [path for path in sorted(FOLDER.glob("*.py")) if "__main__" in path.re
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
 def test_a_quick_run_writes_a_table_or_a_plot(script, tmp_path, monkeypatch):
+    if script.stem == "scaling" and sys.platform != "linux":
+        pytest.skip("it pins processes to cores as Linux does")
     monkeypatch.syspath_prepend(FOLDER)
     monkeypatch.setattr(
         sys, "argv", [script.name, "--quick", "--seed", "1", "--out", str(tmp_path)]

@@ -8,6 +8,7 @@ from jaxtyping import Array, Key
 from ..core.keys import host_generator
 from ..proposals.mixture import padded_rows
 from ..runner.encoding import storable
+from .channels import BinaryErasure
 from .code import Code
 from .codewords import low_weight_codewords
 from .decoding.belief import BeliefPropagation
@@ -15,11 +16,21 @@ from .decoding.exact import BitwiseMap
 from .decoding.schedules import Flooding
 from .patterns import Pattern, odd_checks
 from .problem import Problem
-from .structure import cyclic_symmetry
+from .stopping import stopping_sets
+from .structure import cyclic_symmetry, keeps_row_order
 from .trapping import Orbits, stable_sets
 
 _WIDTH = 48
 _LARGEST_GROWN = 16
+_LARGEST_STOPPING, _STOPPING_SEARCHES = 40, 5
+
+
+def _keeps(problem: Problem, image: np.ndarray) -> bool:
+    """Whether failure is known to be as likely after an automorphism of the graph."""
+    decoder, counted = problem.event.decoder, problem.event.counted
+    if not isinstance(decoder, BeliefPropagation) or image[:counted].max() >= counted:
+        return False
+    return isinstance(decoder.schedule, Flooding) or keeps_row_order(problem.code, image)
 
 
 class Candidates:
@@ -31,9 +42,11 @@ class Candidates:
     def __init__(self, key: Key[Array, ""], problem: Problem, given: list[list[int]], look: bool):
         code, decoder = problem.code, problem.event.decoder
         self.code, self.look = code, look
-        flooding = isinstance(decoder, BeliefPropagation) and isinstance(decoder.schedule, Flooding)
-        symmetric = look and flooding and problem.event.counted == code.n
-        self.orbits = Orbits(cyclic_symmetry(code) if symmetric else np.arange(code.n))
+        self.complete = True  # False if stopping sets that matter were still turning up.
+        same = np.arange(code.n)
+        image = cyclic_symmetry(code) if look else same
+        self.graph_orbits = Orbits(image)
+        self.orbits = self.graph_orbits if _keeps(problem, image) else Orbits(same)
         exact, words = isinstance(decoder, BitwiseMap), []
         if look and (code.n <= 4096 or code.factors):  # In longer codes only grown sets find words.
             words = low_weight_codewords(
@@ -41,12 +54,30 @@ class Candidates:
             )
         self.width = min(max([_WIDTH, *map(len, given), *map(len, words[:1])]), code.n)
         self.given = self.distinct(padded_rows(given, code.n, self.width))
+        self.stopping = self.given[:0]
         pools = [padded_rows([w for w in words if len(w) <= self.width], code.n, self.width)]
         if look and not exact:
             rng = host_generator(key)
             largest = min(_LARGEST_GROWN, code.n // 3 + 1)
             pools += map(self.widened, stable_sets(rng, code, self.orbits, largest))
+            if isinstance(problem.event.channel, BinaryErasure):
+                self.stopping = self._stopping_sets(rng)
         self.sets = self.distinct(np.concatenate(pools))
+
+    def _stopping_sets(self, rng: np.random.Generator) -> np.ndarray:
+        """Searches again until that adds few sets of the least size."""
+        n, found = self.code.n, self.given[:0]
+        for _ in range(_STOPPING_SEARCHES):
+            sets = stopping_sets(rng, self.code, self.orbits, min(self.width, _LARGEST_STOPPING))
+            known = self.orbits.of_orbits(found)
+            new = self.distinct(np.concatenate([found[:0], *map(self.widened, sets)]), known)
+            found = np.concatenate([found, new])
+            least = np.sum(found < n, axis=1).min(initial=n)
+            added, total = (np.sum(np.sum(some < n, axis=1) == least) for some in (new, found))
+            self.complete = bool(added < 0.05 * total)
+            if self.complete or not sets:
+                break
+        return found
 
     def widened(self, sets: np.ndarray) -> np.ndarray:
         return np.pad(sets, ((0, 0), (0, self.width - sets.shape[1])), constant_values=self.code.n)
@@ -76,6 +107,7 @@ class Catalogue:
 
     sets: np.ndarray
     distances: np.ndarray
+    complete: bool = True  # False if the search is known to have left out sets that matter.
 
     def patterns(self, code: Code, tags: np.ndarray, shares: np.ndarray) -> list[Pattern]:
         """All of them, largest share first, given the shares of the rows numbered `tags`."""

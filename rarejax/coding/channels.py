@@ -33,10 +33,21 @@ class AWGN(AbstractChannel):
         return 2 / self.sigma**2 + 2 / self.sigma * noise
 
 
-class BinarySymmetric(AbstractChannel):
-    """Flips a bit when its noise is in the lowest share `crossover` of all."""
+class AbstractTwoValued(AbstractChannel):
+    """A channel that harms a bit, always in the same way, when its noise is below a threshold."""
 
     threshold: Float[Array, ""]
+
+    def slack(self, noise: Float[Array, " n"]) -> Float[Array, ""]:
+        """Falls from 1 towards 0 as more bits are harmed, and as the next one comes close."""
+        harmed = noise < self.threshold
+        gap = jnp.min(jnp.where(harmed, jnp.inf, noise - self.threshold))
+        return 1 / (1 + jnp.sum(harmed) + 1 / (1 + gap))
+
+
+class BinarySymmetric(AbstractTwoValued):
+    """Flips a bit when its noise is in the lowest share `crossover` of all."""
+
     llr: Float[Array, ""]
 
     def __init__(self, crossover: float):
@@ -49,10 +60,8 @@ class BinarySymmetric(AbstractChannel):
         return jnp.where(noise < self.threshold, -self.llr, self.llr)
 
 
-class BinaryErasure(AbstractChannel):
+class BinaryErasure(AbstractTwoValued):
     """Erases a bit when its noise is in the lowest share `erasure` of all."""
-
-    threshold: Float[Array, ""]
 
     def __init__(self, erasure: float):
         if not 0 < erasure < 1:

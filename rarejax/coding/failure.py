@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from ..core import trees
 from ..core.event import AbstractEvent, Outcome
 from ..core.event_paths import ScoreLevels
-from .channels import CERTAIN, AbstractChannel
+from .channels import CERTAIN, AbstractChannel, AbstractTwoValued
 from .code import Code
 from .decoding.base import AbstractDecoder, Decoded, hard_decisions, seed_from
 
@@ -18,7 +18,8 @@ class DecodingFailure(AbstractEvent):
     """The decoder does not end on the all-zero word that was sent. The loss is the bit error rate.
 
     The score of a success rises with the iterations that it took, and between whole numbers of
-    iterations as its least sure bit nears 0.
+    iterations as its least sure bit nears 0. On the symmetric and erasure channels, where many
+    frames tie on both, it also rises as more bits are harmed or nearly so.
 
     Args:
         info_bits: Count errors only on this many first bits.
@@ -69,7 +70,12 @@ class DecodingFailure(AbstractEvent):
         return Outcome.of(score, errors[None] / self.counted, decoded.iterations)
 
     def __call__(self, noise: Float[Array, " n"]) -> Outcome:
-        return self.judge(self.decode(noise))
+        outcome = self.judge(self.decode(noise))
+        if not isinstance(self.channel, AbstractTwoValued):
+            return outcome
+        whole = jnp.ceil(outcome.score)
+        score = whole + 0.95 * (outcome.score - whole) - 0.04 * self.channel.slack(noise)
+        return eqx.tree_at(lambda o: o.score, outcome, jnp.where(outcome.failed, 0, score))
 
 
 class ErrorsByIteration(AbstractEvent):

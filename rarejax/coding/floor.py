@@ -66,7 +66,7 @@ class FloorFinder:
         if self._pool is None:
             budget.show("searching the graph")
             self._pool = Candidates(self.key, problem, self.given, self.look)
-        search = PatternSearch(self._pool, self._carried)
+        search = PatternSearch(self._pool, problem, self._carried)
         parts = search.first_components(key, problem, budget)
         return search, parts, functools.partial(search.suggest, problem, budget)
 
@@ -90,6 +90,9 @@ class FloorFinder:
         plan, catalogue = budget.remembered("plan", planned)
         self._carried = catalogue.sets[plan.components.heaviest(_CARRIED).tags]
         fer, state = cover(key, event, mixed_steps(), plan, effort, budget)
+        fer = fer.objecting(
+            Objection.UNRESOLVED, not (catalogue.complete or state.remainder.survivors)
+        )
         _, probe = budget.journal.recall("probe", (0, None))
         if probe is not None and budget.exhausted and not fer.survivors:
             return Findings("direct", budget.settle(probe))  # At least a sound bound.

@@ -16,21 +16,29 @@ from ..core.noise import normal, replica_keys
 from ..proposals.mixture import padded_rows
 from ..runner.budget import Budget
 from ..runner.devices import spread
+from .decoding.base import Decoded
 from .failure import DecodingFailure
 from .problem import Problem
 
 COARSE = (0.3, 0.22, 0.16, 0.11, 0.08, 0.06, 0.04, 0.03, 0.02)  # Steps in the distance's log.
 FINE = COARSE[3:8]
+_FAR = 20.0  # Noise that is on one side of any threshold.
+
+
+def stuck_bits(decoded: Decoded) -> Array:
+    """The wrong bits, and the undecided ones that a coin happened to get right."""
+    return decoded.bits | (decoded.llr == 0)
 
 
 def _trials(event: DecodingFailure, key: Array, item: tuple) -> tuple[Outcome, Array]:
-    number, indices, directions, distances = item
+    number, indices, directions, distances, calm = item
 
     def trial(key: Array, indices: Array, direction: Array, distance: Array) -> tuple:
         noise = normal(key, event.dim)
+        noise = jnp.where(calm, _FAR + noise / 8, noise)  # Still random, for the coins of ties.
         own = jnp.sum(direction * noise.at[indices].get(mode="fill", fill_value=0))
         decoded = event.decode(noise.at[indices].add((distance - own) * direction, mode="drop"))
-        return event.judge(decoded), decoded.bits
+        return event.judge(decoded), stuck_bits(decoded)
 
     keys = replica_keys(jr.fold_in(key, number), len(indices))
     return jax.vmap(trial)(keys, indices, directions, distances)
@@ -50,7 +58,7 @@ class Prober:
         self._numbers = itertools.count()
 
     def fails(
-        self, indices: np.ndarray, directions: np.ndarray, distances: np.ndarray
+        self, indices: np.ndarray, directions: np.ndarray, distances: np.ndarray, calm: bool = False
     ) -> np.ndarray:
         """One trial for each row, with fresh noise across its direction, a unit vector."""
         size, count = self.problem.frames_for(2e7, 32, 1024), len(indices)
@@ -66,6 +74,7 @@ class Prober:
                     indices[some].astype(np.int32),
                     directions[some].astype(np.float32),
                     np.where(some < 0, 0, distances[some]).astype(np.float32),
+                    np.bool_(calm),
                 )
                 for some in padded
             ]
@@ -75,6 +84,11 @@ class Prober:
             failed[rows] = np.concatenate([outcomes.failed for outcomes, _ in results])[: len(rows)]
             self.left_wrong += [small_sets(bits, self.width) for _, bits in results]
         return failed
+
+    def fails_alone(self, indices: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """On a symmetric or erasure channel: one trial that harms these bits and no others."""
+        distances = _FAR * np.sqrt(np.count_nonzero(directions, axis=1))
+        return self.fails(indices, directions, distances, calm=True)
 
     def distances(
         self,

@@ -13,9 +13,10 @@ from ..proposals.components import Components
 from ..runner.budget import Budget
 from ..runner.devices import call
 from .candidates import Candidates, Catalogue
-from .channels import AWGN
+from .chances import Chances
 from .failure import DecodingFailure
-from .probing import COARSE, FINE, Prober, small_sets
+from .instantons import instantons
+from .probing import COARSE, FINE, Prober, small_sets, stuck_bits
 from .problem import Problem
 from .trapping import copies_of, odd_neighbours
 
@@ -27,13 +28,15 @@ _NEGLIGIBLE = math.log(3e-5)  # Of one pattern's probability over that of all.
 class PatternSearch:
     """Measures candidates at one noise level, and finds more among the bits left wrong."""
 
-    def __init__(self, pool: Candidates, carried: np.ndarray | None):
+    def __init__(self, pool: Candidates, problem: Problem, carried: np.ndarray | None):
+        self.chances = Chances.of(problem.event.channel)
         self.pool, self.code, self.orbits = pool, pool.code, pool.orbits
         self.width, self.look = pool.width, pool.look
         self.favoured = pool.given  # Always measured.
         self.candidates = pool.sets if carried is None else np.concatenate([carried, pool.sets])
         self.sets = pool.sets[:0]  # Those that fail. A component's tag is a row of this.
         self.distances = np.zeros(0)
+        self.complete = True  # False if instantons that matter were still turning up.
 
     def first_components(self, key: Key[Array, ""], problem: Problem, budget: Budget) -> Components:
         """Measure a few candidates of each class, then the rest of the classes that matter."""
@@ -52,7 +55,7 @@ class PatternSearch:
         sampled = sampled[np.argsort(promise[sampled], kind="stable")[:most]]
         distances = np.full(len(sets), math.inf)
         distances[sampled] = self._measured(prober, sets[sampled])
-        log_masses = scipy.special.log_ndtr(-distances[sampled])
+        log_masses = self.chances.log_chances(distances[sampled], self._sizes(sets[sampled]))
         if np.any(log_masses > -math.inf):
             size = classes.max() + 1
             sums = np.bincount(classes[sampled], np.exp(log_masses - log_masses.max()), size)
@@ -60,12 +63,46 @@ class PatternSearch:
             log_total = log_masses.max() + math.log(mean @ np.bincount(classes))
             rest = np.setdiff1d(np.flatnonzero(mean[classes] > 1e-7), sampled)
             rest = rest[np.argsort(-mean[classes[rest]], kind="stable")][: int(trials / 6)]
-            typical = -scipy.special.ndtri_exp(np.log(mean[classes[rest]]) + log_masses.max())
-            reach = -scipy.special.ndtri_exp(min(log_total + _NEGLIGIBLE, -1))
-            distances[rest] = self._screened(prober, sets[rest], reach, typical)
+            typical = np.log(mean[classes[rest]]) + log_masses.max()
+            distances[rest] = self._screened(prober, sets[rest], log_total, typical)
         parts = self._components(sets, self.pool.directions(sets), distances)
         parts = parts.joined(self._harvest(prober, parts, int(trials / 24)))
-        return parts.joined(self._copies(prober, parts, int(trials / 4)))
+        parts = parts.joined(self._images(prober, parts, int(trials / 12)))
+        parts = parts.joined(self._copies(prober, parts, int(trials / 4)))
+        return self._with_instantons(prober, parts, int(trials / 64))
+
+    def _with_instantons(self, prober: Prober, parts: Components, starts: int) -> Components:
+        if self.chances.threshold is None or not self.look:
+            return parts
+        seeds = self.pool.distinct(np.concatenate([self.sets, self.pool.stopping]))
+        sets, self.complete = instantons(prober, self.pool, seeds, self.chances.threshold, starts)
+        if len(sets) == 0:
+            return parts
+        sizes = self._sizes(sets)
+        logs = sizes * scipy.special.log_ndtr(self.chances.threshold)
+        kept = logs > logs.max() + _NEGLIGIBLE
+        distances = self.chances.distances(logs[kept] - 0.3, sizes[kept])
+        sure = self._components(sets[kept], self.pool.directions(sets[kept]), distances, False)
+        # The others' masses are guesses, and one bit too few would let them crowd these out.
+        excess = max(_log_total(parts) - _log_total(sure) - math.log(10), 0)
+        return parts.replace(log_masses=parts.log_masses - excess).joined(sure)
+
+    def _images(self, prober: Prober, parts: Components, most: int) -> Components:
+        """Try the leading sets' images under a symmetry of the graph that the decoder lacks."""
+        graph = self.pool.graph_orbits
+        leading = parts.heaviest(0 if graph is self.orbits else most, 0.003).tags
+        first = np.sort(np.unique(graph.of_orbits(self.sets[leading]), return_index=True)[1])
+        leading = leading[first[: most // len(graph.powers)]]
+        powers, rows = graph.expanded(self.sets[leading])
+        sets = np.array(graph.powers)[powers[:, None], self.sets[leading[rows]]]
+        new = ~np.isin(self.orbits.of_orbits(sets), self.orbits.of_orbits(self.sets[parts.tags]))
+        return self._like(prober, sets[new], self.distances[leading[rows[new]]])
+
+    def _like(self, prober: Prober, sets: np.ndarray, start: np.ndarray) -> Components:
+        """Sets that resemble ones that fail at these distances, so none is discarded."""
+        directions = self.pool.directions(sets)
+        distances = prober.distances(sets, directions, start, FINE[2:])
+        return self._components(sets, directions, np.minimum(distances, 1.15 * start))
 
     def _copies(self, prober: Prober, parts: Components, most: int) -> Components:
         """Complete the leading classes whose sets are too large for the beam."""
@@ -90,10 +127,7 @@ class PatternSearch:
             new.append(self.pool.distinct(copies, known))
             starts.append(np.full(len(new[-1]), distances[alike].mean()))
             merits[alike] = 0
-        sets, start = np.concatenate(new)[:most], np.concatenate(starts)[:most]
-        directions = self.pool.directions(sets)
-        distances = prober.distances(sets, directions, start, FINE[2:])
-        return self._components(sets, directions, np.minimum(distances, 1.15 * start))
+        return self._like(prober, np.concatenate(new)[:most], np.concatenate(starts)[:most])
 
     def suggest(
         self, problem: Problem, budget: Budget, key: Array, failures: np.ndarray, parts: Components
@@ -112,6 +146,8 @@ class PatternSearch:
         budget.charge(outcomes.cost)
         prober.left_wrong.append(small_sets(wrong, self.width))
         found = self._harvest(prober, parts, size)
+        if self.chances.threshold is not None:  # There a harmed bit's noise does not stand out.
+            return found
         marked = failures < scipy.special.ndtri(min(2 / self.code.n, 0.1))
         marked[np.sum(failures**2 * marked, axis=1) < 8 * marked.sum(axis=1)] = False
         usable = np.flatnonzero(
@@ -123,14 +159,15 @@ class PatternSearch:
         shifts = np.take_along_axis(noise, sets, axis=1)
         lengths = np.linalg.norm(shifts, axis=1)
         distances = prober.distances(sets, shifts / lengths[:, None], lengths, COARSE[2:])
-        distances[distances > self._reach(parts) + 1] = math.inf
+        distances[distances > self._reach(_log_total(parts), sets) + 1] = math.inf
         return found.joined(self._components(sets, shifts / lengths[:, None], distances, False))
 
-    def _reach(self, parts: Components) -> float:
-        """The distance beyond which one more pattern adds nothing."""
-        if len(parts) == 0:
-            return math.inf
-        return -scipy.special.ndtri_exp(min(log_sum(parts.log_masses) + _NEGLIGIBLE, -1))
+    def _sizes(self, sets: np.ndarray) -> np.ndarray:
+        return np.count_nonzero(self.pool.directions(sets), axis=1)
+
+    def _reach(self, log_total: float, sets: np.ndarray) -> np.ndarray:
+        """For each set, the distance beyond which it adds nothing."""
+        return self.chances.distances(min(log_total + _NEGLIGIBLE, -1), self._sizes(sets))
 
     def _harvest(self, prober: Prober, parts: Components, most: int) -> Components:
         """Try the new sets that the decoder left wrong, those seen most often first."""
@@ -140,30 +177,32 @@ class PatternSearch:
         sets = seen[first[new]]
         a, b, _ = self.pool.classes(sets)
         sets = sets[np.argsort(a + 2.0 * b - 4 * np.log(counts[new]))[:most]]
-        reach = self._reach(parts)
-        if math.isinf(reach):
-            distances = self._measured(prober, sets)
+        if len(parts):
+            distances = self._screened(prober, sets, _log_total(parts))
         else:
-            distances = self._screened(prober, sets, reach, np.full(len(sets), 0.85 * reach))
+            distances = self._measured(prober, sets)
         return self._components(sets, self.pool.directions(sets), distances)
 
     def _measured(self, prober: Prober, sets: np.ndarray) -> np.ndarray:
-        channel, directions = prober.problem.event.channel, self.pool.directions(sets)
-        # The noise that makes one bit a toss-up, or worse.
-        harm = 1 / channel.sigma if isinstance(channel, AWGN) else 0.5 - channel.threshold  # type: ignore[attr-defined]
-        start = 1.15 * max(float(harm), 0.5) * np.sqrt(np.count_nonzero(directions, axis=1))
-        return prober.distances(sets, directions, np.maximum(start, 0.5), COARSE)
+        start = 1.15 * max(self.chances.harm, 0.5) * np.sqrt(self._sizes(sets))
+        return prober.distances(sets, self.pool.directions(sets), np.maximum(start, 0.5), COARSE)
 
     def _screened(
-        self, prober: Prober, sets: np.ndarray, reach: float, start: np.ndarray
+        self, prober: Prober, sets: np.ndarray, log_total: float, guesses: np.ndarray | None = None
     ) -> np.ndarray:
-        """One trial at `reach` discards most candidates, and cheaply, since they decode."""
+        """One trial at its reach discards most candidates, and cheaply, since they decode.
+
+        `guesses` are the logs of the masses that the sets are expected to have.
+        """
         directions, distances = self.pool.directions(sets), np.full(len(sets), math.inf)
-        near = prober.fails(sets, directions, np.full(len(sets), reach))
-        start = np.minimum(start[near], 0.95 * reach)
-        distances[near] = np.minimum(
-            prober.distances(sets[near], directions[near], start, FINE), reach
-        )
+        reach = self._reach(log_total, sets)
+        near, start = prober.fails(sets, directions, reach), 0.85 * reach
+        if guesses is not None:
+            start = np.minimum(self.chances.distances(guesses, self._sizes(sets)), 0.95 * reach)
+        found = prober.distances(sets[near], directions[near], start[near], FINE)
+        # That one failure is good evidence, unless it only drew more harmed bits than the median.
+        beyond = reach[near] if self.chances.threshold is None else math.inf
+        distances[near] = np.where(found > reach[near], beyond, found)
         return distances
 
     def _components(
@@ -193,18 +232,23 @@ class PatternSearch:
         self.distances = np.concatenate([self.distances, distances[rows]])
         return Components(
             images[powers[:, None], indices[rows]],
-            shifts[rows],
+            self.chances.shifts(shifts[rows]),
             roles[rows],
-            scipy.special.log_ndtr(-distances[rows]),
+            self.chances.log_chances(distances, self._sizes(sets))[rows],
             (a * 2**20 + b)[rows] * graded,
             tags,
             n,
+            threshold=self.chances.threshold,
         )
 
     def catalogue(self) -> Catalogue:
-        return Catalogue(self.sets, self.distances)
+        return Catalogue(self.sets, self.distances, self.complete and self.pool.complete)
+
+
+def _log_total(parts: Components) -> float:
+    return float(log_sum(parts.log_masses)) if len(parts) else -math.inf
 
 
 def _wrong_bits(event: DecodingFailure, noise: Array) -> tuple:
     decoded = jax.vmap(event.decode)(noise)
-    return jax.vmap(event.judge)(decoded), decoded.bits
+    return jax.vmap(event.judge)(decoded), stuck_bits(decoded)

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from .code import Code
 from .gf2 import row_lists
@@ -71,6 +72,11 @@ def _rotate(bits: np.ndarray, size: int, stride: int) -> np.ndarray:
     return bits + np.where(bits // stride % size == size - 1, stride * (1 - size), stride)
 
 
+def _labels(code: Code) -> np.ndarray:
+    """A random number for each bit, so that their sums tell sets of bits apart."""
+    return np.random.default_rng(0).integers(2**64, size=code.n, dtype=np.uint64)
+
+
 def cyclic_symmetry(code: Code) -> np.ndarray:
     """An automorphism of the Tanner graph that sends bit `i` to `result[i]`; at worst the identity.
 
@@ -78,7 +84,7 @@ def cyclic_symmetry(code: Code) -> np.ndarray:
     its cycles have that length. Punctured and shortened bits stay so.
     """
     matrix, bits = code.matrix, np.arange(code.n)
-    labels = np.random.default_rng(0).integers(2**64, size=code.n, dtype=np.uint64)
+    labels = _labels(code)
     hashes = matrix @ labels
     known, in_order = set(hashes.tolist()), matrix[np.argsort(hashes)]
     probe = matrix[np.linspace(0, code.m - 1, _PROBED_ROWS).astype(int)]
@@ -107,3 +113,14 @@ def cyclic_symmetry(code: Code) -> np.ndarray:
                 if np.array_equal(image[best], best[image]) and is_automorphism(image):
                     best, order = image[best], order * size
     return best
+
+
+def keeps_row_order(code: Code, image: np.ndarray) -> bool:
+    """Whether an automorphism keeps the order of the checks at every bit, as layers need."""
+    labels = _labels(code)
+    own, moved = (
+        scipy.sparse.csc_array(m).sorted_indices() for m in (code.matrix, code.matrix[:, image])
+    )
+    return np.array_equal(
+        (code.matrix @ labels[image])[own.indices], (code.matrix @ labels)[moved.indices]
+    )

@@ -32,6 +32,11 @@ class Orbits:
     def of_orbits(self, sets: np.ndarray) -> np.ndarray:
         return np.min([self.labels[power][sets].sum(axis=1) for power in self.powers], axis=0)
 
+    def roots(self, code: Code) -> np.ndarray:
+        """One bit of each orbit that is not shortened, as sets."""
+        first = np.unique(np.min(self.powers, axis=0)[:-1])
+        return np.setdiff1d(first, code.shortened).astype(np.int32)[:, None]
+
     def expanded(self, sets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each distinct image of the sets: the power that makes it, and the set's row."""
         names = np.array([self.labels[power][sets].sum(axis=1) for power in self.powers])
@@ -58,10 +63,7 @@ def stable_sets(
     unsatisfied checks than satisfied ones, since the decoder would mend that bit at once.
     """
     degrees = np.bincount(code.matrix.indices, minlength=code.n)
-    barred = np.zeros(code.n, bool)
-    barred[code.shortened] = True
-    first = np.min(orbits.powers, axis=0)[:-1] == np.arange(code.n)
-    sets = np.flatnonzero(first & ~barred).astype(np.int32)[:, None]
+    barred, sets = np.isin(np.arange(code.n), code.shortened), orbits.roots(code)
     row_degree = code.edges / code.m
     for size in range(1, largest + 1):
         counts, unsatisfied = odd_neighbours(code, sets)

@@ -51,6 +51,7 @@ class Estimate(eqx.Module):
     log_ceiling: Any = math.inf  # No replica can exceed this; it gives the bound when all die.
     losses: tuple["Estimate", ...] = ()  # Expectations of the event's losses, such as bit errors.
     details: AbstractDetails | None = None
+    log_floor: Any = -math.inf  # Known from a part of the value; no interval reaches below it.
     binary: bool = eqx.field(static=True, default=False)  # Every replica is 0 or 1.
 
     @staticmethod
@@ -168,6 +169,7 @@ class Estimate(eqx.Module):
                 rounding = 2.0**-22 * (1 + np.abs(centre))
                 reach = scipy.special.stdtrit(self.degrees_of_freedom, 1 - tail) * error + rounding
                 low, high = centre - reach, np.minimum(centre + reach, np.maximum(ceiling, centre))
+                low = np.maximum(low, np.asarray(self.log_floor, np.float64))
             bound = ceiling + np.log(-np.expm1(np.log1p(-level) / count))
         return _plain(np.where(hits > 0, low, -np.inf)), _plain(np.where(hits > 0, high, bound))
 
@@ -183,7 +185,7 @@ class Estimate(eqx.Module):
         count = int(self.replicas)
         if int(self.survivors) == 0:
             found |= Objection.NO_EVENTS
-        elif not self.binary and (
+        elif not (self.binary or Objection.UNRESOLVED in found) and (
             count < 4
             or self.effective_replicas < min(_MIN_EFFECTIVE_REPLICAS, count / 2)
             or self.largest_share > max(_MAX_SHARE, 3 / count)
@@ -222,6 +224,7 @@ class Estimate(eqx.Module):
             log_value=self.log_value + log_factor,
             log_largest=self.log_largest + log_factor,
             log_ceiling=self.log_ceiling + log_factor,
+            log_floor=self.log_floor + log_factor,
             losses=tuple(loss.scaled(log_factor) for loss in self.losses),
             binary=False,
         )

@@ -8,10 +8,12 @@ its own noise, and components of one group also move together.
 import dataclasses
 import math
 
+import jax.numpy as jnp
 import numpy as np
 
 from ..core.logspace import log_sum
 from .mixture import Mixture
+from .sided import Sided
 
 ROLES = 3
 _TRUST = 100  # Draws from a component at which its own evidence counts as much as its group's.
@@ -29,12 +31,13 @@ class Components:
     tags: np.ndarray  # The caller's own number for each one.
     dim: int
     across: float = 1.0
+    threshold: float | None = None  # Set if the event sees only the side of it that each is on.
 
     def __len__(self) -> int:
         return len(self.tags)
 
     def _rows(self) -> dict[str, np.ndarray]:
-        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)[:-2]}
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)[:-3]}
 
     def replace(self, **fields: object) -> "Components":
         return dataclasses.replace(self, **fields)  # type: ignore[arg-type]
@@ -58,18 +61,21 @@ class Components:
         """Sorted so that blocks of narrow components can skip their unused slots."""
         return self.select(np.argsort(np.sum(self.indices < self.dim, axis=1), kind="stable"))
 
-    def mixture(self, capacity: int, exponent: float = 1.0) -> Mixture:
+    def mixture(self, capacity: int, exponent: float = 1.0) -> Mixture | Sided:
         """Weights go as mass to the `exponent`. With no components it is the noise's own law."""
         spare = [(0, capacity - len(self)), (0, 0)]
         log_weights = np.pad(exponent * self.log_masses, spare[0], constant_values=-np.inf)
         log_weights[0] = log_weights[0] if len(self) else 0
-        return Mixture(
+        mixture = Mixture(
             self.dim,
             np.pad(self.indices, spare, constant_values=self.dim),
             np.pad(self.shifts, spare),
             log_weights - log_weights.max(),
             across=self.across,
         )
+        if self.threshold is None:
+            return mixture
+        return Sided(mixture, jnp.asarray(self.threshold, float))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -154,7 +160,8 @@ def _move_each(parts: Components, failures: Failures) -> Components:
 
 
 def _across(parts: Components, failures: Failures) -> float:
-    if parts.dim < 16:  # In a few dimensions narrowing gains little and hides curved edges.
+    # In a few dimensions narrowing gains little and hides curved edges.
+    if parts.dim < 16 or parts.threshold is not None:
         return 1.0
     weights = _clipped(failures.log_weights, np.zeros_like(failures.labels))
     shifts, slots = parts.shifts[failures.labels], parts.indices[failures.labels]

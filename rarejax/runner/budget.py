@@ -187,5 +187,6 @@ class Budget:
         flags = int(estimate.flags) & ~int(STOPPED_EARLY)
         missed = estimate.rel_error > self.rel_error > 0
         if self.interrupted or self.saw_nan or missed:
-            flags |= int(self.exhausted or Objection.MAX_CALLS)
+            explained = flags and self.max_calls is None
+            flags |= int(self.exhausted or (NONE if explained else Objection.MAX_CALLS))
         return estimate.replace(calls=self.calls, work=self.work, flags=flags)

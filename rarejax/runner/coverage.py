@@ -25,6 +25,7 @@ from .learning import Effort, Plan
 from .particles import populations
 
 _FEWEST_POPULATIONS = 8
+_HOPELESS = 1000  # The bound on the remainder, over the covered part.
 
 
 @storable
@@ -91,7 +92,9 @@ class Coverage:
         )
         stuck = log_reach > math.log(0.02) and Objection.STUCK in remainder.objections
         few = remainder.replicas < _FEWEST_POPULATIONS
-        total = total.objecting(Objection.UNRESOLVED, bool(shaky or few))
+        if shaky or few:
+            total = total.objecting(Objection.UNRESOLVED)
+            total = total.replace(log_floor=self.covered.log_interval(0.999)[0])
         return total.objecting(Objection.STUCK, bool(stuck))
 
 
@@ -99,6 +102,14 @@ def _is_precise(total: Estimate, rel_error: float) -> bool:
     """With few degrees of freedom the interval is wide even when the standard error is not."""
     widening = scipy.special.stdtrit(total.degrees_of_freedom, 0.975) / 2.2
     return total.rel_error * max(widening, 1) <= rel_error
+
+
+def _is_out_of_reach(state: Coverage, particles: int) -> bool:
+    """Whether every population died so early that no number of them would bound the remainder."""
+    remainder = state.remainder
+    if remainder.survivors or remainder.replicas < 2 * _FEWEST_POPULATIONS:
+        return False
+    return state.log_doubts(particles)[1] > state.covered.log_value + math.log(_HOPELESS)
 
 
 def _mixture_pays_more(state: Coverage, particles: int) -> bool:
@@ -139,6 +150,10 @@ def cover(
             if state.remainder.replicas >= _FEWEST_POPULATIONS:
                 break
             mix = False
+        elif _is_out_of_reach(state, size):
+            if not state.covered.rel_error > budget.rel_error > 0:
+                break
+            mix = True
         elif _is_precise(total, budget.rel_error):
             if not objections:
                 break

@@ -16,6 +16,7 @@ from ..estimators.importance import weighted_draws
 from ..estimators.tail import WeightTail
 from ..proposals.components import Failures
 from ..proposals.mixture import Mixture
+from ..proposals.sided import Sided
 from .budget import Budget
 from .gather import WithKey, chunks
 
@@ -41,13 +42,13 @@ class Draws(NamedTuple):
         )
 
 
-def _draw(key: Array, event: AbstractEvent, mixture: Mixture, size: int) -> Draws:
+def _draw(key: Array, event: AbstractEvent, mixture: Mixture | Sided, size: int) -> Draws:
     keys = jr.split(key, size)
     return Draws(*weighted_draws(keys, event, mixture), jax.vmap(mixture.choose)(keys))  # type: ignore[arg-type]
 
 
 def draws(
-    key: Key[Array, ""], event: AbstractEvent, mixture: Mixture, size: int, start: int = 0
+    key: Key[Array, ""], event: AbstractEvent, mixture: Mixture | Sided, size: int, start: int = 0
 ) -> Iterator[Draws]:
     """An endless stream of batches."""
     return chunks(key, WithKey(_draw, event, mixture, size), start)

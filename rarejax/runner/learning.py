@@ -18,6 +18,7 @@ from ..estimators.direct import KEPT_HITS
 from ..kernels.base import AbstractKernel
 from ..proposals.components import Components, refit
 from ..proposals.mixture import Mixture
+from ..proposals.sided import Sided
 from .budget import Budget
 from .draws import collect_failures, draws
 from .encoding import storable
@@ -58,7 +59,7 @@ class Plan:
     log_remainder: float
     uncovered: np.ndarray | None = None  # A few failures that the mixture leaves out.
 
-    def mixture(self, capacity: int) -> Mixture:
+    def mixture(self, capacity: int) -> Mixture | Sided:
         return self.components.mixture(capacity, EXPLOITING)
 
 

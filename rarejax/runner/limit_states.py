@@ -14,6 +14,7 @@ import scipy.special
 from jaxtyping import Array, Float
 
 from ..core.batching import as_batch, separate
+from ..core.callbacks import on_host
 from ..core.event import AbstractEvent, LimitState
 
 _REACH, _KNOTS = 16.0, 1025
@@ -89,8 +90,8 @@ class HostCalls:
             raise self.error
 
     @classmethod
-    def run(cls, slot: Any, points: Any) -> np.ndarray:
-        calls, points = cls._slots[int(slot)], np.asarray(points)
+    def run(cls, points: np.ndarray, slot: Any) -> np.ndarray:
+        calls = cls._slots[int(slot)]
         with calls.lock:
             if calls.error is None:
                 try:
@@ -110,7 +111,7 @@ class _OnHost(eqx.Module):
 
     def batch(self, points: Array) -> Array:
         shape = jax.ShapeDtypeStruct(points.shape[:1], points.dtype)
-        return jax.pure_callback(HostCalls.run, shape, self.slot, points)
+        return on_host(HostCalls.run, shape, points, self.slot)
 
     def __call__(self, noise: Array) -> Array:
         return as_batch(self.batch, noise)

@@ -62,6 +62,13 @@ def test_splitting_reaches_the_failures_of_a_decoder_that_never_stops_early():
     assert result.fer.work > 7 * result.fer.calls  # Both decodings are charged.
 
 
+def test_auto_gives_the_exact_rate_of_erasures():
+    """The bits of a code that is wholly erased are decided by fair coins."""
+    result, lengths = rate(erasure=1e-7, rel_error=0.025), np.array(LENGTHS)
+    assert_agrees(result.fer, math.log(np.sum(1e-7**lengths * (1 - 0.5**lengths))), resolves=0.13)
+    assert result.status == "ok"
+
+
 def test_auto_counts_where_that_is_cheap_and_explains_the_floor():
     noisy, quiet = coding.error_rates(0, CODE, sigma=[0.8, 0.25], **DECODER)
     assert (noisy.method, quiet.method) == ("direct", "mixture+splitting")

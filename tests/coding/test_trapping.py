@@ -1,12 +1,19 @@
 import collections
 
+import jax
+import jax.random as jr
 import numpy as np
 import pytest
 
 from rarejax import coding
-from rarejax.coding.patterns import odd_checks
-from rarejax.coding.structure import cyclic_symmetry
+from rarejax.coding.candidates import Candidates
+from rarejax.coding.patterns import incidence, odd_checks
+from rarejax.coding.problem import Problem
+from rarejax.coding.search import PatternSearch
+from rarejax.coding.stopping import stopping_sets
+from rarejax.coding.structure import cyclic_symmetry, keeps_row_order
 from rarejax.coding.trapping import Orbits, copies_of, stable_sets
+from rarejax.runner import Budget
 
 TANNER = coding.load_code("tanner:155")
 
@@ -49,3 +56,33 @@ def test_pattern_files_round_trip_and_labels_settle_the_numbering(tmp_path):
         path.write_text(text)
         with pytest.raises(ValueError, match=cause):
             coding.load_patterns(path, TANNER)
+
+
+def test_layers_keep_a_symmetry_only_if_no_bit_sees_its_checks_reordered():
+    blocks = coding.load_code("tanner:155")
+    ring = coding.Code(np.eye(7) + np.roll(np.eye(7), 1, axis=1) + np.roll(np.eye(7), 3, axis=1))
+    assert keeps_row_order(blocks, np.arange(155) // 31 * 31 + (np.arange(155) + 1) % 31)
+    assert not keeps_row_order(ring, np.roll(np.arange(7), 1))
+
+
+def test_the_smallest_stopping_sets_are_those_that_enumeration_finds():
+    code = coding.load_code("hamming:15")
+    masks = np.arange(1, 2**15)[:, None] >> np.arange(15) & 1
+    stopping = masks[np.all(masks @ code.matrix.T != 1, axis=1)]
+    smallest = {tuple(np.flatnonzero(mask)) for mask in stopping if mask.sum() == 3}
+    found = stopping_sets(np.random.default_rng(0), code, Orbits(np.arange(15)), 15)
+    assert {tuple(sorted(bits)) for bits in found[0]} == smallest
+    assert len(smallest) > 35  # More than the codewords.
+
+
+def test_the_search_finds_every_smallest_set_of_flips_that_fails():
+    """Decoding all 23,130,030 sets of four flips gives these 310, and no set of three fails."""
+    decoder = coding.BeliefPropagation(TANNER, "min-sum")
+    problem = Problem(TANNER, coding.DecodingFailure(TANNER, decoder, coding.BinarySymmetric(1e-6)))
+    search = PatternSearch(Candidates(jr.key(0), problem, [], True), problem, None)
+    search.first_components(jr.key(1), problem, Budget(1.0))
+    sets = np.unique(np.sort(search.sets), axis=0)
+    fours = sets[np.sum(sets < TANNER.n, axis=1) == 4]
+    llr = np.where(incidence(fours, TANNER.n).toarray(), -1, 1) * np.log(1e6 - 1)
+    assert jax.vmap(decoder)(llr).bits.any(axis=1).sum() == 310
+    assert search.catalogue().complete

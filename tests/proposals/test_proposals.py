@@ -15,6 +15,7 @@ from rarejax.coding import halfway_mixture, load_code, map_bit_error, sigma_from
 from rarejax.core import LimitState
 from rarejax.estimators.importance import calls_needed, divide_and_conquer, importance, log_gain
 from rarejax.proposals import Defensive, Gaussian, Mixture, Sphere, tune
+from rarejax.proposals.sided import Sided
 from rarejax.proposals.sphere import log_sphere_mean
 from tests.stats import assert_agrees
 
@@ -134,3 +135,15 @@ def test_tuning_on_an_indicator_keeps_the_minor_mode():
     tuned, history = tune(jr.key(8), EITHER, start, optax.adam(0.05), objective="cross-entropy")
     assert history.rel_variance[-20:].mean() < 8 < history.rel_variance[:5].mean()
     assert_agrees(importance(jr.key(9), EITHER, tuned, 100_000), LOG_EITHER, resolves=0.04)
+
+
+@pytest.mark.parametrize("count", [3, 600])
+def test_sided_weights_are_the_ratios_of_the_chances_of_the_sides(count):
+    rng, edge = np.random.default_rng(0), -2.0
+    means = rng.normal(-2, 2, (count, 5)) * (rng.random((count, 5)) < 0.6)
+    weights, points = rng.dirichlet(np.ones(count)), rng.normal(-2, 2, (40, 5))
+    sided = Sided(Mixture.of_means(means, np.log(weights)), jnp.asarray(edge))
+    signs = np.where(points < edge, 1, -1)[:, None]
+    chances = scipy.stats.norm.cdf(signs * (edge - means)) / scipy.stats.norm.cdf(signs * edge)
+    expected = np.log(chances.prod(axis=2) @ weights)
+    np.testing.assert_allclose(sided.log_ratios(jnp.asarray(points)), expected, atol=2e-4)

@@ -130,3 +130,11 @@ def test_inputs_are_accurate_to_eight_sigma(law):
 def test_bad_inputs_name_their_cause(inputs, cause):
     with pytest.raises(ValueError, match=cause):
         rarejax.probability(0, jnp.sum, inputs)
+
+
+def test_a_remainder_that_nothing_leads_to_is_unresolved_above_the_covered_part():
+    """The score is flat, so every population dies at once. False-alarm rate 1e-3."""
+    estimate = rarejax.probability(0, lambda x: jnp.where(x[0] > 7, -1.0, 1.0), 1, rel_error=0.1)
+    assert estimate.status == "unresolved"
+    assert 0.5 < estimate.interval()[0] / scipy.stats.norm.sf(7) < 1
+    assert estimate.calls < 10**6

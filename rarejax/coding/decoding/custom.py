@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
+from ...core import callbacks
 from ...core.batching import as_batch
 from ..code import Code
 from .base import AbstractDecoder, Decoded, hard_decisions, seed_from
@@ -23,9 +24,11 @@ def _unpacked(result: Any) -> tuple[Any, Any]:
     return result if isinstance(result, tuple) else (result, 1)
 
 
-def _on_host(function: Callable[[np.ndarray], Any], llr: Any) -> tuple[np.ndarray, np.ndarray]:
+def _on_host(
+    function: Callable[[np.ndarray], Any], llr: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     with _ONE_AT_A_TIME:
-        posterior, iterations = _unpacked(function(np.array(llr)))
+        posterior, iterations = _unpacked(function(llr))
         return np.array(posterior, np.float32), np.array(
             np.broadcast_to(iterations, len(llr)), np.int32
         )
@@ -81,7 +84,7 @@ class CustomDecoder(AbstractDecoder):
             jax.ShapeDtypeStruct(llr.shape, jnp.float32),
             jax.ShapeDtypeStruct(llr.shape[:1], jnp.int32),
         )
-        return jax.pure_callback(functools.partial(_on_host, self.function), shapes, llr)
+        return callbacks.on_host(functools.partial(_on_host, self.function), shapes, llr)
 
     def __call__(
         self, llr: Float[Array, " n"], tie_seed: UInt32[Array, ""] | None = None

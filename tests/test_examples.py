@@ -9,7 +9,8 @@ import pytest
 from rarejax import Estimate
 
 ROOT = Path(__file__).parents[1]
-PAGES = ["README.md", "docs/codes.md", "docs/decoders.md", "docs/python.md"]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [page for page in PAGES if "```python" in page.read_text("utf-8")]
 
 
 def run(blocks):
@@ -27,6 +28,6 @@ def test_notebook(path):
     run(["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"])
 
 
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
 def test_page(page):
-    run(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL))
+    run(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))

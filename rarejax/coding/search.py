@@ -14,13 +14,14 @@ from ..runner.budget import Budget
 from ..runner.devices import call
 from .candidates import Candidates, Catalogue
 from .chances import Chances
+from .copies import MOST_COPIES, copies_of
 from .failure import DecodingFailure
 from .instantons import instantons
 from .probing import COARSE, FINE, Prober, small_sets, stuck_bits
 from .problem import Problem
-from .trapping import copies_of, odd_neighbours
+from .trapping import odd_neighbours
 
-_COPIED_CLASSES = 4
+_COPIED_CLASSES = 5
 _SAMPLED = 4  # Members of a class that decide whether the others are tried.
 _NEGLIGIBLE = math.log(3e-5)  # Of one pattern's probability over that of all.
 
@@ -113,6 +114,7 @@ class PatternSearch:
         # The square root keeps one lucky measurement from speaking for its class.
         merits = np.exp((parts.log_masses - parts.log_masses.max(initial=-1e30)) / 2)
         merits *= (a > 6) / np.sqrt(np.bincount(classes)[classes])
+        room = MOST_COPIES // len(self.orbits.powers)
         least = 0.1 * np.bincount(classes, merits).max(initial=0)
         for _ in range(_COPIED_CLASSES * self.look):
             totals = np.bincount(classes, merits)
@@ -124,10 +126,16 @@ class PatternSearch:
             )
             alike = np.isin(names, [names[chosen], *self.orbits.of_orbits(copies)])
             known = np.concatenate([names, *map(self.orbits.of_orbits, new)])
-            new.append(self.pool.distinct(copies, known))
+            new.append(self.pool.distinct(copies, known)[:room])
             starts.append(np.full(len(new[-1]), distances[alike].mean()))
+            # The class's other shapes may be as numerous, and were harder to come upon.
+            gain = 1 + len(new[-1]) if len(new[-1]) > 4 * alike.sum() else 1
+            merits[classes == classes[chosen]] *= gain * (len(copies) <= room)
             merits[alike] = 0
-        return self._like(prober, np.concatenate(new)[:most], np.concatenate(starts)[:most])
+        sets, start = np.concatenate(new), np.concatenate(starts)
+        if len(sets) <= most:
+            return self._like(prober, sets, start)
+        return self._components(sets, self.pool.directions(sets), start)  # Tuning will sort them.
 
     def suggest(
         self, problem: Problem, budget: Budget, key: Array, failures: np.ndarray, parts: Components

@@ -5,14 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse
 
-from ..proposals.mixture import padded_rows
 from .code import Code
 from .patterns import incidence, odd_checks
 
 _CHILDREN = 2_500_000  # Looked at for each size.
 _KEPT = 8000  # Of each size.
-_COPYING_WORK = 2e8
-_MAX_COPIED_BITS = 12_000  # Copying holds an n by n table.
 
 
 class Orbits:
@@ -86,72 +83,3 @@ def stable_sets(
         names = orbits.of_sets(sets)[rows[best]] + orbits.labels[bits[best]]
         best = best[np.sort(np.unique(names, return_index=True)[1])[:beam]]
         sets = np.column_stack([sets[rows[best]], bits[best]])
-
-
-def _growth_order(
-    rng: np.random.Generator, linked: np.ndarray, fan: float, n: int
-) -> tuple[list[int], float]:
-    """The order of a template's bits that leaves fewest partial copies, and their number."""
-    best: tuple[list[int], float] = ([], np.inf)
-    for _ in range(300):
-        order, copies, work = [int(rng.integers(len(linked)))], 1.0, 0.0
-        while len(order) < len(linked):
-            ties = linked[order].sum(axis=0).astype(float)
-            ties[order] = 0
-            if not ties.any():
-                return best
-            onward = 0.4 * linked[order[-1]] + rng.random(len(ties)) / 2  # Paths close cycles.
-            order.append(int(np.argmax((ties + onward) * (ties > 0))))
-            work += copies * fan
-            copies *= fan * (fan / n) ** (ties[order[-1]] - 1)
-        best = min(best, (order, work), key=lambda option: option[1])
-    return best
-
-
-def copies_of(
-    rng: np.random.Generator, code: Code, orbits: Orbits, template: np.ndarray
-) -> np.ndarray:
-    """Sets whose bits share checks just as those of `template` do.
-
-    A structured code has many copies of each trapping set, and a beam loses most of a large one's.
-    All are found unless that would take too long; then those through a random share of the bits.
-    """
-    none = np.zeros((0, len(template)), np.int32)
-    if code.n > _MAX_COPIED_BITS:
-        return none
-    sharing = (code.matrix.T.astype(bool) @ code.matrix.astype(bool)).tocsr()
-    linked, neighbours = (
-        sharing.toarray(),
-        padded_rows(np.split(sharing.indices, sharing.indptr[1:-1]), code.n),
-    )
-    linked = np.pad(linked, (0, 1))
-    order, work = _growth_order(
-        rng, linked[np.ix_(template, template)], sharing.nnz / code.n, code.n
-    )
-    if not order or work > _COPYING_WORK:
-        return none
-    template = template[order]
-    degrees = np.append(np.bincount(code.matrix.indices, minlength=code.n), -1)
-    roots = np.unique(np.min(orbits.powers, axis=0)[degrees == degrees[template[0]]])
-    roots, found, spent = rng.permutation(roots), [none], 0
-    for some in np.array_split(roots, min(int(len(roots) * work / 2e6) + 1, len(roots))):
-        if spent > _COPYING_WORK:
-            break
-        sets = some[:, None].astype(np.int32)
-        for i, bit in enumerate(template[1:], 1):
-            wanted = linked[bit, template[:i]]
-            anchor = np.flatnonzero(wanted)[-1]
-            options = neighbours[sets[: 10**7 // neighbours.shape[1], anchor]]
-            spent += options.size
-            fits = degrees[options] == degrees[bit]
-            for j in np.flatnonzero(wanted)[:-1]:
-                fits &= linked[sets[: len(fits), j, None], options]
-            rows, bits = np.nonzero(fits)[0], options[fits]
-            sets = sets[rows]
-            right = np.all(
-                (linked[sets, bits[:, None]] == wanted) & (sets != bits[:, None]), axis=1
-            )
-            sets = np.column_stack([sets[right], bits[right]])
-        found.append(sets[np.unique(orbits.of_sets(sets), return_index=True)[1]])
-    sets = np.concatenate(found)
-    return sets[np.diff(odd_checks(code, sets).indptr) == odd_checks(code, template[None]).nnz]

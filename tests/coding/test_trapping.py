@@ -1,4 +1,5 @@
 import collections
+import itertools
 
 import jax
 import jax.random as jr
@@ -7,12 +8,13 @@ import pytest
 
 from rarejax import coding
 from rarejax.coding.candidates import Candidates
+from rarejax.coding.copies import copies_of
 from rarejax.coding.patterns import incidence, odd_checks
 from rarejax.coding.problem import Problem
 from rarejax.coding.search import PatternSearch
 from rarejax.coding.stopping import stopping_sets
 from rarejax.coding.structure import cyclic_symmetry, keeps_row_order
-from rarejax.coding.trapping import Orbits, copies_of, stable_sets
+from rarejax.coding.trapping import Orbits, stable_sets
 from rarejax.runner import Budget
 
 TANNER = coding.load_code("tanner:155")
@@ -56,6 +58,16 @@ def test_pattern_files_round_trip_and_labels_settle_the_numbering(tmp_path):
         path.write_text(text)
         with pytest.raises(ValueError, match=cause):
             coding.load_patterns(path, TANNER)
+
+
+def test_a_symmetric_template_loses_no_copy():
+    """Four bits that are linked in pairs, by six checks: the K4s of a complete graph's 7 nodes."""
+    pairs = list(itertools.combinations(range(7), 2))
+    code = coding.Code([[bit in pair for bit in range(7)] for pair in pairs])
+    for image in (np.arange(7), np.roll(np.arange(7), 1)):
+        orbits = Orbits(image)
+        copies = copies_of(np.random.default_rng(0), code, orbits, np.arange(4))
+        assert len(orbits.expanded(copies)[1]) == 35
 
 
 def test_layers_keep_a_symmetry_only_if_no_bit_sees_its_checks_reordered():

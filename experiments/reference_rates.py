@@ -35,8 +35,9 @@ def main() -> None:
     rows = []
     for reference in (table[number - 1] for number in args.rows or range(1, len(table) + 1)):
         name, point, exact = reference["code"], reference["point"], float(reference["fer"])
-        results = [
-            coding.error_rate(
+        results = []
+        for run in range(args.runs):
+            result = coding.error_rate(
                 args.seed * args.runs + run,
                 args.codes / name if (args.codes / name).exists() else name,
                 iterations=int(reference["iterations"]),
@@ -46,8 +47,8 @@ def main() -> None:
                 max_seconds=args.max_seconds,
                 **{"ebn0_db" if point.endswith("dB") else "sigma": float(point.removesuffix("dB"))},
             )
-            for run in range(args.runs)
-        ]
+            results.append(result)
+            print(name, point, result.method, result.fer, f"{result.seconds:.0f} s", flush=True)
         values = np.array([result.fer.value for result in results])
         mean = values.mean()
         error = (

@@ -33,6 +33,7 @@ from .search import PatternSearch
 # what the search, its tuning and their compilation cost.
 _COUNTING_WORK = 5e10
 _PROBE_WORK = 3e9
+_CONVINCING = 6  # Failures. One or two may be luck, and counting would then take very long.
 _FEWEST_FRAMES = 100_000  # With a lower limit there is no room to search and tune.
 _CARRIED = 2000
 
@@ -110,9 +111,15 @@ class FloorFinder:
         def work(count: Estimate) -> float:
             return count.work * problem.iteration_cost + 6 * count.calls * problem.code.n
 
+        def needed(count: Estimate) -> float:
+            """The failures that this much work must have met for counting to be cheap."""
+            return work(count) / (_COUNTING_WORK * max(budget.rel_error, 0.1) ** 2)
+
         def enough(count: Estimate) -> bool:
             spent = work(count) >= _PROBE_WORK * min(problem.code.edges / 1000, 1)
-            return spent or budget.spent > 0.2 or is_settled(count, budget.rel_error)
+            promising = needed(count) / 2 < count.survivors < _CONVINCING
+            clear = not promising or needed(count) >= _CONVINCING
+            return (spent and clear) or budget.spent > 0.2 or is_settled(count, budget.rel_error)
 
         if problem.noisiness <= self._too_rare_to_count:
             return "cover"
@@ -120,8 +127,7 @@ class FloorFinder:
         probe = counted(key, problem, budget, "probe", enough, 1.0 if few else 0.2)
         if few or budget.exhausted or is_settled(probe, budget.rel_error):
             return "probe"
-        needed = work(probe) / (_COUNTING_WORK * max(budget.rel_error, 0.1) ** 2)
-        return "count" if probe.survivors >= max(needed, 2) else "cover"
+        return "count" if probe.survivors >= max(needed(probe), _CONVINCING) else "cover"
 
     def tuned(
         self, key: Key[Array, ""], problem: Problem, budget: Budget

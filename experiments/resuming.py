@@ -15,11 +15,11 @@ import common
 import numpy as np
 
 RUNS = {
-    "direct": "tanner:155 --ebn0 4 --rel-error 0 --max-frames 6e6",
-    "lis": "tanner:155 --ebn0 5 --iterations 10 --rel-error 0.02",
-    "auto": "tanner:155 --ebn0 7 --iterations 10 --rel-error 0.015",
+    "direct": "tanner:155 --ebn0 4 --rel-error 0 --max-frames 5e6",
+    "lis": "tanner:155 --ebn0 5 --iterations 10 --rel-error 0.035",
+    "auto": "hamming:15 --ebn0 14 --iterations 5 --rel-error 0.004",
 }
-QUICK = {"direct": "spc:3 --ebn0 4 --iterations 1 --rel-error 0 --max-frames 1e7"}
+QUICK = {"direct": "spc:3 --ebn0 4 --iterations 1 --rel-error 0 --max-frames 1e6"}
 
 
 def start(words: list[str], file: Path) -> subprocess.Popen:

@@ -1,10 +1,11 @@
 """Kill the command at random moments, resume it each time, and compare with an unbroken run.
 
-Half of the kills come a random time after a start: in imports, compilation, search or tuning. The
-others come a random time after a new checkpoint, so that the run gets on.
+Half of the kills come at a random time before the first new checkpoint: in imports, compilation,
+search or tuning. The others come a random time after it, so that the run gets on.
 """
 
 import json
+import math
 import subprocess
 import sys
 import tempfile
@@ -16,7 +17,7 @@ import numpy as np
 
 RUNS = {
     "direct": "tanner:155 --ebn0 4 --rel-error 0 --max-frames 5e6",
-    "lis": "tanner:155 --ebn0 5 --iterations 10 --rel-error 0.035",
+    "lis": "tanner:155 --ebn0 5 --iterations 10 --rel-error 0.025",
     "auto": "hamming:15 --ebn0 14 --iterations 5 --rel-error 0.004",
 }
 QUICK = {"direct": "spc:3 --ebn0 4 --iterations 1 --rel-error 0 --max-frames 1e6"}
@@ -31,12 +32,12 @@ def figures(process: subprocess.Popen) -> dict:
     return json.loads(process.communicate()[0]) | {"seconds": None}
 
 
-def await_checkpoint(process: subprocess.Popen, file: Path) -> None:
+def await_checkpoint(process: subprocess.Popen, file: Path, most: float = math.inf) -> None:
     def lines() -> int:
         return max(file.read_bytes().count(b"\n"), 1) if file.exists() else 1
 
-    before = lines()
-    while process.poll() is None and lines() == before:
+    before, deadline = lines(), time.monotonic() + most
+    while process.poll() is None and lines() == before and time.monotonic() < deadline:
         time.sleep(0.05)
 
 
@@ -49,9 +50,11 @@ def compare(rng: np.random.Generator, words: list[str], kills: int, folder: Path
     rest, killed = time.monotonic() - began - lead, 0
     for kill in range(kills):
         process = start(words, broken)
-        if kill % 2 == 0:
+        if kill % 2:
+            await_checkpoint(process, broken, rng.uniform(0, lead))
+        else:
             await_checkpoint(process, broken)
-        time.sleep(rng.uniform(0, lead if kill % 2 else 0.5 * rest / kills))
+            time.sleep(rng.uniform(0, 0.5 * rest / kills))
         process.kill()
         process.communicate()
         killed += process.returncode != 0

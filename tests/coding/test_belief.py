@@ -119,6 +119,16 @@ def test_each_frame_stops_at_its_first_codeword_whatever_the_batch():
     np.testing.assert_array_equal(states.iterations, [1, 2, 3, 3])
 
 
+@pytest.mark.parametrize("schedule", ["flooding", "layered"])
+def test_the_few_lanes_of_a_long_code_decode_alike(schedule, monkeypatch):
+    llr = received(60, 0.62)
+    decoder = BeliefPropagation(CODE, "min-sum", iterations=4, schedule=schedule, bits=(5, 6))
+    wide = jax.tree.map(lambda leaf: leaf[1:], jax.vmap(decoder)(llr))
+    monkeypatch.setattr("rarejax.coding.decoding.belief._LONG", 0)
+    narrow = jax.vmap(decoder)(llr[1:])  # Another size, so it is traced afresh.
+    jax.tree.map(np.testing.assert_array_equal, narrow, wide)
+
+
 def test_extreme_inputs_never_give_nan():
     values = np.float32([0, np.inf, -np.inf, 1e38, -1e38, 1e-40, np.nan, 100, -100])
     llr = np.random.default_rng(3).choice(values, (60, CODE.n))

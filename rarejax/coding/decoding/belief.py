@@ -21,6 +21,7 @@ from .schedules import AbstractSchedule, Flooding, Layered
 from .sum_product import SumProduct
 
 MAX_LLR_CLIP = 80.0  # exp(-80) is still a normal float32.
+_LONG = 60_000  # Edges.
 
 
 class BeliefPropagation(AbstractDecoder):
@@ -108,7 +109,7 @@ class BeliefPropagation(AbstractDecoder):
 
     def _decode(self, llr: Float[Array, "frames n"], seeds: Array) -> Decoded:
         inputs = self._inputs(llr, seeds)
-        lanes = _cpu_lanes(len(llr), self.schedule.graph.slots, inputs[1].dtype.itemsize)
+        lanes = _cpu_lanes(len(llr), self.schedule, inputs[1].dtype.itemsize)
         if lanes >= len(llr):
             return self._outputs(scan_frames(*inputs)[0], seeds)
         finished = lax.platform_dependent(
@@ -117,8 +118,15 @@ class BeliefPropagation(AbstractDecoder):
         return self._outputs(finished, seeds)
 
 
-def _cpu_lanes(frames: int, edges: int, item_size: int) -> int:
-    """Rows of at least two vectors, or LLVM vectorizes the wrong loop; more for short codes."""
+def _cpu_lanes(frames: int, schedule: AbstractSchedule, item_size: int) -> int:
+    """Rows of at least two vectors, or LLVM vectorizes the wrong loop; more for short codes.
+
+    In a long code such rows would not stay in any cache. With two lanes they do, and LLVM
+    vectorizes over the checks, unless each layer ends in a scatter.
+    """
+    edges = schedule.graph.slots
+    if edges > _LONG:
+        return 2 if isinstance(schedule, Flooding) else 64 // item_size
     row_bytes = 384 if edges < 1000 and frames >= 384 else 192 if frames >= 192 else 128
     return row_bytes // item_size
 

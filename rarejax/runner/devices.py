@@ -10,6 +10,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..core import trees
@@ -74,6 +75,18 @@ def _sharding() -> NamedSharding:
     return NamedSharding(Mesh(np.array(jax.devices()), ("workers",)), PartitionSpec("workers"))
 
 
+def _gathered(tree: Any) -> Any:
+    """`all_gather`, with one exchange for each dtype and not for each leaf."""
+    leaves, structure = jax.tree.flatten(tree)
+    for dtype in dict.fromkeys(leaf.dtype for leaf in leaves):
+        places = [i for i, leaf in enumerate(leaves) if leaf.dtype == dtype]
+        flat, unflatten = ravel_pytree([leaves[i] for i in places])
+        rows = jax.vmap(unflatten)(jax.lax.all_gather(flat, "workers"))
+        for i, leaf in zip(places, rows, strict=True):
+            leaves[i] = leaf
+    return jax.tree.unflatten(structure, leaves)
+
+
 def _call_sharded(static: Any, shared: Any, stacked: Any) -> Any:
     """Every process gets every worker's result, and the news that it was sent."""
 
@@ -81,7 +94,7 @@ def _call_sharded(static: Any, shared: Any, stacked: Any) -> Any:
         item, news = trees.index(own, 0)
         result = jax.tree.map(jax.numpy.asarray, (_call(static, shared, item), news))
         if hosts.several():
-            return jax.lax.all_gather(result, "workers")
+            return _gathered(result)
         return trees.index(result, None)
 
     whole, split = PartitionSpec(), _sharding().spec

@@ -175,9 +175,11 @@ def by_splitting(key: Key[Array, ""], problem: Problem, budget: Budget) -> Findi
 
     ladder, size = budget.remembered("ladder", plan)
     sampler = ParticleSampler(path, mixed_steps(), ladder, jnp.ones(()))
-    fer = gather_resumably(
-        "splitting", lambda count, _: populations(key, sampler, budget, size, count), budget
-    )
+
+    def stream(count: int, _: Estimate) -> Iterator[Estimate]:
+        return (estimate for estimate, _ in populations(key, sampler, budget, size, count))
+
+    fer = gather_resumably("splitting", stream, budget)
     return Findings("splitting", fer, _stages(fer, ladder))
 
 

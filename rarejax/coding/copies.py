@@ -102,7 +102,7 @@ class _Matcher:
                 right &= earlier < bits if j else earlier <= self.least[bits]
             rows, bits = rows[right], bits[right]
         right = self.degrees[bits] == self.own_degrees[i]
-        for j, k in itertools.combinations(np.flatnonzero(wanted), 2):
+        for j, k in itertools.combinations(np.flatnonzero(wanted).tolist(), 2):
             same = self.shared[sets[rows, j], bits] == self.shared[sets[rows, k], bits]
             right &= same == (wanted[j] == wanted[k])
         return np.column_stack([sets[rows[right]], bits[right]])

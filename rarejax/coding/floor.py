@@ -19,7 +19,7 @@ from ..runner.budget import Budget
 from ..runner.coverage import Coverage, cover
 from ..runner.draws import draws
 from ..runner.gather import is_settled
-from ..runner.learning import EXPLOITING, Effort, Plan, improve, learn
+from ..runner.learning import EXPLOITING, Effort, Plan, improve, learn, revise
 from .candidates import Candidates, Catalogue
 from .chains import by_counting, counted
 from .codeword_mixtures import by_one_bit, is_transitive
@@ -63,11 +63,14 @@ class FloorFinder:
         self._carried: np.ndarray | None = None
         self._too_rare_to_count = 0.0  # The highest noise level at which that was so.
 
-    def _begin(self, key: Key[Array, ""], problem: Problem, budget: Budget) -> tuple:
+    def _search(self, problem: Problem, budget: Budget) -> PatternSearch:
         if self._pool is None:
             budget.show("searching the graph")
             self._pool = Candidates(self.key, problem, self.given, self.look)
-        search = PatternSearch(self._pool, problem, self._carried)
+        return PatternSearch(self._pool, problem, self._carried)
+
+    def _begin(self, key: Key[Array, ""], problem: Problem, budget: Budget) -> tuple:
+        search = self._search(problem, budget)
         parts = search.first_components(key, problem, budget)
         return search, parts, functools.partial(search.suggest, problem, budget)
 
@@ -89,8 +92,13 @@ class FloorFinder:
             return plan, search.catalogue()
 
         plan, catalogue = budget.remembered("plan", planned)
+        while True:
+            fer, state = cover(key, event, mixed_steps(), plan, effort, budget, self.look)
+            if not (self.look and state.upsets(plan, budget)):
+                break
+            revise_key = jr.fold_in(learn_key, effort.rounds + len(state.blamed))
+            plan, catalogue = self._revised(revise_key, problem, plan, catalogue, state, budget)
         self._carried = catalogue.sets[plan.components.heaviest(_CARRIED).tags]
-        fer, state = cover(key, event, mixed_steps(), plan, effort, budget)
         fer = fer.objecting(
             Objection.UNRESOLVED, not (catalogue.complete or state.remainder.survivors)
         )
@@ -101,11 +109,38 @@ class FloorFinder:
         share = math.exp(log_ratio(state.remainder.log_value, fer.log_value))
         found.explanation["remainder_share"] = share if state.remainder.replicas else None
         found.explanation["remainder_rel_error"] = state.remainder.rel_error
-        if plan.uncovered is None:
+        if state.strays is None:
             return found
-        examples = plan.uncovered[: round(share * KEPT_HITS)]
+        examples = np.unique(state.strays, axis=0)[: round(share * KEPT_HITS)]
         failures = np.concatenate([state.failures[: KEPT_HITS - len(examples)], examples])
         return dataclasses.replace(found, failures=failures)
+
+    def _revised(
+        self,
+        key: Key[Array, ""],
+        problem: Problem,
+        plan: Plan,
+        catalogue: Catalogue,
+        state: Coverage,
+        budget: Budget,
+    ) -> tuple[Plan, Catalogue]:
+        """Search again from the remainder's failures. A new plan starts a new estimate."""
+        assert state.strays is not None
+        search = self._search(problem, budget)
+        search.resume(catalogue)
+        suggest = functools.partial(search.suggest, problem, budget)
+        event, effort = problem.scored_event, effort_for(problem)
+        new = revise(key, event, mixed_steps(), plan, state.strays, suggest, effort, budget)
+        if budget.exhausted:
+            return plan, catalogue
+        blamed = (*state.blamed, state.log_heaviest)
+        if new is not None:
+            plan, catalogue = new, search.catalogue()
+            state = Coverage.empty(len(plan.components), event.dim)
+        budget.checkpoint(
+            plan=(plan, catalogue), coverage=dataclasses.replace(state, blamed=blamed)
+        )
+        return plan, catalogue
 
     def _choose(self, key: Key[Array, ""], problem: Problem, budget: Budget) -> str:
         def work(count: Estimate) -> float:

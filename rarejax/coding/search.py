@@ -249,6 +249,10 @@ class PatternSearch:
             threshold=self.chances.threshold,
         )
 
+    def resume(self, catalogue: Catalogue) -> None:
+        self.sets, self.distances = catalogue.sets, catalogue.distances
+        self.complete = catalogue.complete
+
     def catalogue(self) -> Catalogue:
         return Catalogue(self.sets, self.distances, self.complete and self.pool.complete)
 

@@ -25,6 +25,8 @@ from .learning import Effort, Plan
 from .particles import populations
 
 _FEWEST_POPULATIONS = 8
+_LONELY = 2.5  # Effective populations.
+_REVISIONS = 2  # Tries, whether or not they succeed.
 _HOPELESS = 1000  # The bound on the remainder, over the covered part.
 
 
@@ -38,6 +40,9 @@ class Coverage:
     log_sums: np.ndarray  # Of the covered weights, by the component that drew them.
     failures: np.ndarray  # The first few covered ones.
     batches: int = 0
+    strays: np.ndarray | None = None  # A few failures of the remainder's heaviest population.
+    log_heaviest: float = -math.inf
+    blamed: tuple[float, ...] = ()  # The values of `log_heaviest` that led to a try at revising.
 
     @staticmethod
     def empty(components: int, dim: int) -> "Coverage":
@@ -48,16 +53,35 @@ class Coverage:
         hit = batch.outcomes.failed & (batch.log_weights <= log_cap)
         log_sums, room = self.log_sums.copy(), KEPT_HITS - len(self.failures)
         np.logaddexp.at(log_sums, batch.labels[hit], batch.log_weights[hit])
-        return Coverage(
-            Estimate.pool([self.covered, batch.estimate(log_cap)]),
-            self.remainder,
-            log_sums,
-            np.concatenate([self.failures, batch.points[np.flatnonzero(hit)[:room]]]),
-            self.batches + 1,
+        return dataclasses.replace(
+            self,
+            covered=Estimate.pool([self.covered, batch.estimate(log_cap)]),
+            log_sums=log_sums,
+            failures=np.concatenate([self.failures, batch.points[np.flatnonzero(hit)[:room]]]),
+            batches=self.batches + 1,
         )
 
-    def with_population(self, estimate: Estimate) -> "Coverage":
-        return dataclasses.replace(self, remainder=Estimate.pool([self.remainder, estimate]))
+    def with_population(self, estimate: Estimate, ends: np.ndarray) -> "Coverage":
+        new = dataclasses.replace(self, remainder=Estimate.pool([self.remainder, estimate]))
+        if not estimate.log_value > self.log_heaviest:
+            return new
+        strays = ends[:: max(len(ends) // KEPT_HITS, 1)]
+        return dataclasses.replace(new, strays=strays, log_heaviest=float(estimate.log_value))
+
+    def upsets(self, plan: Plan, budget: Budget) -> bool:
+        """Whether one or two populations found a region that matters and that the pilot missed.
+
+        Splitting would need hundreds of populations to weigh it, and a mixture very few draws.
+        """
+        remainder = self.remainder
+        if self.log_heaviest in self.blamed or len(self.blamed) >= _REVISIONS:
+            return False
+        if remainder.replicas < _FEWEST_POPULATIONS or budget.exhausted or budget.spent > 0.3:
+            return False
+        matters = self.covered.log_value + math.log(max(budget.rel_error / 2, 0.02))
+        unforeseen = plan.log_remainder + math.log(4)
+        large = remainder.log_value > max(matters, unforeseen)
+        return bool(large and remainder.effective_replicas < _LONELY and self.covered.survivors)
 
     def log_doubts(self, particles: int) -> list[float]:
         """What one more replica could add to each part, beyond what its variance shows.
@@ -130,9 +154,13 @@ def cover(
     plan: Plan,
     effort: Effort,
     budget: Budget,
+    revisable: bool = False,
 ) -> tuple[Estimate, Coverage]:
-    """Run both parts of a plan, with keys of their own, until their sum is precise enough."""
-    covered_key, remainder_key = jr.split(key)
+    """Run both parts of a plan, with keys of their own, until their sum is precise enough.
+
+    If the plan is `revisable`, this also ends once the state `upsets` it.
+    """
+    covered_key, remainder_key = jr.split(key, 2 * plan.revision + 2)[-2:]
     mixture, size = plan.mixture(effort.capacity), effort.particles
     path = ScoreLevels(Uncovered(event, mixture, jnp.asarray(plan.log_cap, float)))
     sampler = ParticleSampler(path, kernel, plan.ladder, jnp.ones(()))
@@ -154,6 +182,8 @@ def cover(
             if not state.covered.rel_error > budget.rel_error > 0:
                 break
             mix = True
+        elif revisable and state.upsets(plan, budget):
+            break
         elif _is_precise(total, budget.rel_error):
             if not objections:
                 break
@@ -166,8 +196,8 @@ def cover(
             budget.charge(batch.outcomes.cost)
             state = state.with_draws(batch, plan.log_cap)
         elif (population := next(splitting, None)) is not None:
-            budget.charge(population)
-            state = state.with_population(population)
+            budget.charge(population[0])
+            state = state.with_population(*population)
         else:
             break
         budget.checkpoint(coverage=state)

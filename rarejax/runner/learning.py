@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 
+import equinox as eqx
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
@@ -14,12 +15,12 @@ from ..core.event_paths import ScoreLevels
 from ..core.ladder import Ladder
 from ..core.logspace import effective_size, log_sum
 from ..estimators.covered import Uncovered
-from ..estimators.direct import KEPT_HITS
 from ..kernels.base import AbstractKernel
 from ..proposals.components import Components, refit
 from ..proposals.mixture import Mixture
 from ..proposals.sided import Sided
 from .budget import Budget
+from .devices import call
 from .draws import collect_failures, draws
 from .encoding import storable
 from .pilot import tune_ladder
@@ -57,7 +58,7 @@ class Plan:
     ladder: Ladder
     log_covered: float  # Rough figures from tuning, which only guide the effort.
     log_remainder: float
-    uncovered: np.ndarray | None = None  # A few failures that the mixture leaves out.
+    revision: int = 0
 
     def mixture(self, capacity: int) -> Mixture | Sided:
         return self.components.mixture(capacity, EXPLOITING)
@@ -126,18 +127,45 @@ def learn(
         )
         log_remainder = pilot.log_constant if pilot.reached else -math.inf
         share = math.exp(log_remainder - np.logaddexp(log_covered, pilot.log_constant))
-        ends = np.asarray(pilot.points.position)
-        examples = (
-            np.unique(ends[:: max(len(ends) // KEPT_HITS, 1)], axis=0) if pilot.reached else None
-        )
-        plan = Plan(parts, log_cap, pilot.ladder, log_covered, log_remainder, examples)
+        plan = Plan(parts, log_cap, pilot.ladder, log_covered, log_remainder)
         fruitless = share > 0.8 * last_share
         if share < _SMALL_REMAINDER or fruitless or turn + 1 == effort.rounds or budget.spent > 0.3:
             break
-        more = suggest(suggest_key, ends, parts)
+        more = suggest(suggest_key, np.asarray(pilot.points.position), parts)
         if len(more) == 0 or budget.exhausted:
             break
         last_share = share if len(parts) else math.inf
-        floor = log_remainder - math.log(4 * len(more))  # So that each gets a fair trial.
-        parts = parts.joined(more.replace(log_masses=np.maximum(more.log_masses, floor)))
+        parts = parts.joined(_on_trial(more, log_remainder))
     return plan
+
+
+def _on_trial(more: Components, log_remainder: float) -> Components:
+    """New components, with enough weight for tuning to judge each of them."""
+    floor = log_remainder - math.log(4 * len(more))
+    return more.replace(log_masses=np.maximum(more.log_masses, floor))
+
+
+def revise(
+    key: Key[Array, ""],
+    event: AbstractEvent,
+    kernel: AbstractKernel,
+    plan: Plan,
+    strays: np.ndarray,
+    suggest: Suggest,
+    effort: Effort,
+    budget: Budget,
+) -> Plan | None:
+    """A new plan that covers most of these failures of the remainder, if one can be found."""
+    suggest_key, key = jr.split(key)
+    if len(more := suggest(suggest_key, strays, plan.components)) == 0:
+        return None
+    parts = plan.components.joined(_on_trial(more, plan.log_covered))
+    new = learn(key, event, kernel, parts, suggest, dataclasses.replace(effort, rounds=1), budget)
+    log_weights = -call(eqx.Partial(_log_ratios, new.mixture(effort.capacity)), strays)
+    if np.mean(log_weights <= new.log_cap) < 0.5:
+        return None
+    return dataclasses.replace(new, revision=plan.revision + 1)
+
+
+def _log_ratios(mixture: Mixture | Sided, points: Array) -> Array:
+    return mixture.log_ratios(points)

@@ -31,8 +31,8 @@ def _summarize(sampler: ParticleSampler, ascent: Ascent) -> Estimate:
 
 def populations(
     key: Key[Array, ""], sampler: ParticleSampler, budget: Budget, size: int, start: int = 0
-) -> Iterator[Estimate]:
-    """A stream for `gather`, with one population of `size` particles in each estimate.
+) -> Iterator[tuple[Estimate, np.ndarray]]:
+    """The estimate of each population of `size` particles, and where its particles ended.
 
     If the budget runs out, the stream charges it for the unfinished populations and ends.
     """
@@ -54,4 +54,5 @@ def populations(
             ):
                 ascents[i] = new
             budget.show(f"population {first + 1}+ at stage {stage}")
-        yield from (_summarize(sampler, ascent) for ascent in ascents)
+        for ascent in ascents:
+            yield _summarize(sampler, ascent), ascent.population.particles.position

@@ -1,5 +1,6 @@
 """Error rates against exact answers. Each agreement has a false-alarm rate of 1e-4."""
 
+import dataclasses
 import math
 import os
 import signal
@@ -13,10 +14,12 @@ import scipy.linalg
 import scipy.stats
 
 from rarejax import coding
+from rarejax.coding import floor
 from rarejax.coding.problem import Problem
 from rarejax.estimators import direct
-from rarejax.runner import devices
+from rarejax.runner import coverage, devices
 from rarejax.runner.budget import Budget
+from rarejax.runner.learning import learn
 from tests.stats import assert_agrees
 
 # Three repetition codes side by side, of lengths 3, 3 and 4. Their graphs have no cycles, so each
@@ -106,6 +109,21 @@ def test_with_the_leading_class_withheld_the_total_is_still_right():
     result = rate(sigma=0.33, patterns=[[6, 7, 8, 9]], search=False, rel_error=0.03)
     assert_agrees(result.fer, exact(0.33)[0], resolves=0.15)
     assert result.explanation["remainder_share"] > 0.9
+
+
+def test_a_region_that_the_pilot_missed_joins_the_mixture(monkeypatch, tmp_path):
+    def blind(key, event, kernel, parts, _, *rest):
+        longest = parts.select(np.all(parts.indices >= 6, axis=1))
+        plan = learn(key, event, kernel, longest, lambda *_: parts.select(np.arange(0)), *rest)
+        return dataclasses.replace(plan, log_remainder=-math.inf)
+
+    monkeypatch.setattr(floor, "learn", blind)
+    monkeypatch.setattr(coverage, "_LONELY", math.inf)
+    result = rate(sigma=0.33, rel_error=0.03, out=tmp_path / "r")
+    assert_agrees(result.fer, exact(0.33)[0], resolves=0.15)
+    assert result.explanation["remainder_share"] < 0.01
+    again = rate(sigma=0.33, rel_error=0.03, out=tmp_path / "r")
+    assert {**again.to_dict(), "seconds": 0} == {**result.to_dict(), "seconds": 0}
 
 
 def test_no_failures_give_a_bound_and_the_frame_limit_is_exact():

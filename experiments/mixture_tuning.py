@@ -1,0 +1,74 @@
+"""Two ways to tune the mixture of `auto`, from the same patterns and for the same number of frames.
+
+Cross-entropy steps have a closed form; optax descends the second moment. The variance is that of
+one draw over the squared rate, measured with fresh noise. Seconds include compilation.
+"""
+
+import dataclasses
+import time
+
+import common
+import jax
+import jax.random as jr
+
+from rarejax import coding
+from rarejax.coding.candidates import Candidates
+from rarejax.coding.floor import effort_for
+from rarejax.coding.problem import Problem
+from rarejax.coding.search import PatternSearch
+from rarejax.estimators import importance
+from rarejax.proposals import tune
+from rarejax.runner import Budget, WithKey, chunks, gather
+from rarejax.runner.learning import EXPLOITING, improve
+
+BATCH = 512
+
+
+def main() -> None:
+    flags = common.parser(__doc__)
+    flags.add_argument("code", nargs="?", default="tanner:155")
+    flags.add_argument("--ebn0", type=float, default=7.0)
+    flags.add_argument("--iterations", type=int, default=50)
+    flags.add_argument("--frames", type=int, default=200_000, help="to measure each variance")
+    args = common.start(flags)
+    code = coding.load_code("spc:4" if args.quick else args.code)
+    channel = coding.AWGN(coding.sigma_from_db(args.ebn0, code.rate))
+    decoder = coding.BeliefPropagation(code, iterations=args.iterations)
+    problem = Problem(code, event := coding.DecodingFailure(code, decoder, channel))
+    search_key, tune_key, key = jr.split(jr.key(args.seed), 3)
+    effort, frames = effort_for(problem), args.frames
+    if args.quick:
+        effort, frames = dataclasses.replace(effort, capacity=16, batch=BATCH, batches=2), BATCH
+
+    search = PatternSearch(Candidates(search_key, problem, [], True), problem, None)
+    parts = search.first_components(search_key, problem, Budget(1.0))
+    parts = parts.heaviest(effort.capacity).by_width()
+    start, nothing = parts.mixture(len(parts), EXPLOITING), parts.heaviest(0)
+
+    def in_closed_form():
+        better, _ = improve(tune_key, event, parts, lambda *_: nothing, effort, Budget(1.0))
+        return better.mixture(len(parts), EXPLOITING)
+
+    def by_optax():
+        steps = effort.steps * effort.batches * effort.batch // BATCH
+        return tune(tune_key, event, start, steps=steps, batch_size=BATCH, keep=0.0)[0]
+
+    rows = []
+    for name, tuner in {
+        "none": lambda: start,
+        "closed form": in_closed_form,
+        "optax": by_optax,
+    }.items():
+        began = time.perf_counter()
+        proposal = jax.block_until_ready(tuner())
+        seconds = time.perf_counter() - began
+        stream = chunks(key, WithKey(importance, event, proposal, BATCH))
+        result = gather(stream, Budget(0, frames))
+        row = {"tuning": name, "FER": result.value, "error": result.rel_error}
+        rows.append({**row, "variance": result.rel_error**2 * result.calls, "seconds": seconds})
+        print(rows[-1], flush=True)
+    common.report(args, "mixture_tuning", rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -51,7 +51,7 @@ def main() -> None:
 
     def by_optax():
         steps = effort.steps * effort.batches * effort.batch // BATCH
-        return tune(tune_key, event, start, steps=steps, batch_size=BATCH, keep=0.0)[0]
+        return tune(tune_key, event, start, steps=steps, batch_size=BATCH)[0]
 
     rows = []
     for name, tuner in {
@@ -65,7 +65,8 @@ def main() -> None:
         stream = chunks(key, WithKey(importance, event, proposal, BATCH))
         result = gather(stream, Budget(0, frames))
         row = {"tuning": name, "FER": result.value, "error": result.rel_error}
-        rows.append({**row, "variance": result.rel_error**2 * result.calls, "seconds": seconds})
+        row |= {"variance": result.rel_error**2 * result.calls, "status": result.status}
+        rows.append({**row, "seconds": seconds})
         print(rows[-1], flush=True)
     common.report(args, "mixture_tuning", rows)
 

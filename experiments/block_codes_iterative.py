@@ -16,7 +16,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from rarejax import coding, plots
-from rarejax.coding.codeword_mixtures import sphere_search
+from rarejax.coding.methods.sphere import sphere_search
 from rarejax.estimators import importance, log_gain
 from rarejax.proposals import tune
 

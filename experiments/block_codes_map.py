@@ -13,7 +13,7 @@ import numpy as np
 import scipy.integrate
 
 from rarejax import coding, plots
-from rarejax.coding.codewords import minimum_words_through
+from rarejax.coding.codes.codewords import minimum_words_through
 from rarejax.core import LimitState
 from rarejax.estimators import calls_needed, divide_and_conquer, importance, log_gain
 from rarejax.proposals import Mixture, tune

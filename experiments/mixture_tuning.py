@@ -12,14 +12,14 @@ import jax
 import jax.random as jr
 
 from rarejax import coding
-from rarejax.coding.candidates import Candidates
-from rarejax.coding.floor import effort_for
+from rarejax.auto.planning import EXPLOITING, improve
+from rarejax.coding.methods.auto import effort_for
 from rarejax.coding.problem import Problem
-from rarejax.coding.search import PatternSearch
+from rarejax.coding.search.candidates import Candidates
+from rarejax.coding.search.finder import PatternSearch
 from rarejax.estimators import importance
 from rarejax.proposals import tune
 from rarejax.runner import Budget, WithKey, chunks, gather
-from rarejax.runner.learning import EXPLOITING, improve
 
 BATCH = 512
 

@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from rarejax import Estimate, coding
-from rarejax.coding.chains import linked_ladder, linked_sampler
+from rarejax.coding.methods.lis import linked_ladder, linked_sampler
 from rarejax.coding.problem import Problem
 from rarejax.estimators import importance
 from rarejax.proposals import Gaussian

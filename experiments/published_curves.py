@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 
 from rarejax import coding
-from rarejax.coding.curves import read_curves
+from rarejax.coding.results.curves import read_curves
 
 EXAMPLE = """command=aff3ct --dec-h-path spc:2 --dec-type BP_FLOODING --dec-implem SPA -i 1
 # Eb/N0 | FRA | FE | BER | FER

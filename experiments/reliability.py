@@ -56,7 +56,7 @@ def openturns(problem: dict, seeds: range) -> list[tuple]:
     """Subset sampling with 10,000 points a level, on the same function in vectorized NumPy."""
     import openturns as ot
 
-    from rarejax.runner.limit_states import from_normal
+    from rarejax.reliability.limit_states import from_normal
 
     function, inputs = (
         eval(f"lambda x: {problem['limit_state']}", {"np": np}),

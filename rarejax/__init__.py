@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .core.estimate import Estimate
+    from .integrals.normalizing_constant import normalizing_constant
+    from .reliability.probability import probability
     from .runner.devices import use_all_cores
-    from .runner.normalizing_constant import normalizing_constant
-    from .runner.probability import probability
 
 __version__ = "0.1.0"
 __all__ = ["Estimate", "normalizing_constant", "probability", "use_all_cores"]
@@ -15,8 +15,8 @@ __all__ = ["Estimate", "normalizing_constant", "probability", "use_all_cores"]
 # Names load on first use, so that `rarejax --help` does not wait for JAX.
 _HOMES = {
     "Estimate": "core.estimate",
-    "normalizing_constant": "runner.normalizing_constant",
-    "probability": "runner.probability",
+    "normalizing_constant": "integrals.normalizing_constant",
+    "probability": "reliability.probability",
     "use_all_cores": "runner.devices",
 }
 _PACKAGES = (

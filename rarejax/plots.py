@@ -11,9 +11,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .coding.curves import read_curves
-from .coding.result import ErrorRate
-from .coding.settings import Receiver
+from .coding.decoding.receiver import Receiver
+from .coding.results.curves import read_curves
+from .coding.results.error_rate import ErrorRate
 from .proposals.tuning import TuningHistory
 from .runner.atomic import write_atomically
 

@@ -16,9 +16,9 @@ from rarejax import kernels as k
 from rarejax.core import Ladder, LimitState, NoiseScaling, ScoreLevels, Tempering
 from rarejax.estimators.covered import Uncovered
 from rarejax.grids import markov, single_layer
+from rarejax.integrals import anneal
+from rarejax.integrals.envelope import Envelope
 from rarejax.proposals import Mixture, tune
-from rarejax.runner.integral import anneal
-from rarejax.runner.integral.envelope import Envelope
 from rarejax.walks.growth import Growth
 
 

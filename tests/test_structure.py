@@ -10,7 +10,8 @@ LAYERS = [
     {"kernels", "proposals"},
     {"estimators"},
     {"runner"},
-    {"coding", "grids", "walks"},
+    {"auto"},
+    {"reliability", "integrals", "coding", "grids", "walks"},
     {"plots"},
     {"cli"},
 ]

@@ -12,16 +12,17 @@ from typing import Any
 
 import jax
 
-from ..coding.chains import LinkedOptions
-from ..coding.code import Code
-from ..coding.listing import find_patterns, save_patterns
-from ..coding.load import load_code
-from ..coding.patterns import load_patterns
+from ..coding.channels.operating_point import SCALES
+from ..coding.codes.code import Code
+from ..coding.codes.structure import describe
+from ..coding.decoding.receiver import Receiver
+from ..coding.files.load import load_code
+from ..coding.files.patterns import load_patterns, save_patterns
+from ..coding.methods.find_patterns import find_patterns
+from ..coding.methods.lis import LinkedOptions
 from ..coding.rates import error_rates
-from ..coding.result import ErrorRate
-from ..coding.settings import SCALES, Receiver
-from ..coding.stored import load_results, pool_results, save_failures, write_csv
-from ..coding.structure import describe
+from ..coding.results.error_rate import ErrorRate
+from ..coding.results.export import load_results, pool_results, save_failures, write_csv
 from ..core.status import Objection
 from ..runner import hosts
 from ..runner.devices import use_all_cores

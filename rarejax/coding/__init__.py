@@ -1,24 +1,27 @@
 """Error rates of binary linear codes and their decoders."""
 
-from .chains import LinkedOptions
-from .channels import AWGN, BinaryErasure, BinarySymmetric, sigma_from_db
-from .code import Code
-from .codeword_mixtures import halfway_mixture, halfway_sphere, map_bit_error
-from .codewords import low_weight_codewords, random_codewords
-from .decoding.base import AbstractDecoder, Decoded
+from .channels.laws import AWGN, BinaryErasure, BinarySymmetric, sigma_from_db
+from .codes.code import Code
+from .codes.codewords import low_weight_codewords, random_codewords
+from .codes.patterns import Pattern
+from .codes.structure import describe
+from .decoding.base import AbstractDecoder, Decoded, DecoderTraits
 from .decoding.belief import BeliefPropagation
 from .decoding.custom import CustomDecoder
 from .decoding.exact import BitwiseMap
 from .decoding.product import ProductDecoder
 from .failure import DecodingFailure, iteration_limits
 from .files import write_alist
-from .listing import find_patterns, save_patterns
-from .load import load_code
-from .patterns import Pattern, load_patterns
+from .files.load import load_code
+from .files.patterns import load_patterns, save_patterns
+from .methods.codeword_mixture import halfway_mixture
+from .methods.find_patterns import find_patterns
+from .methods.g_method import map_bit_error
+from .methods.lis import LinkedOptions
+from .methods.sphere import halfway_sphere
 from .rates import error_rate, error_rates
-from .result import ErrorRate
-from .stored import load_results, pool_results, save_failures, write_csv
-from .structure import describe
+from .results.error_rate import ErrorRate
+from .results.export import load_results, pool_results, save_failures, write_csv
 
 __all__ = [
     "AWGN",
@@ -30,6 +33,7 @@ __all__ = [
     "Code",
     "CustomDecoder",
     "Decoded",
+    "DecoderTraits",
     "DecodingFailure",
     "ErrorRate",
     "LinkedOptions",

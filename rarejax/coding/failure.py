@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float
 from ..core import trees
 from ..core.event import AbstractEvent, Outcome
 from ..core.event_paths import ScoreLevels
-from .channels import CERTAIN, AbstractChannel, AbstractTwoValued
-from .code import Code
+from .channels.laws import CERTAIN, AbstractChannel, AbstractTwoValued
+from .codes.code import Code
 from .decoding.base import AbstractDecoder, Decoded, hard_decisions, seed_from
 
 
@@ -65,7 +65,7 @@ class DecodingFailure(AbstractEvent):
     def judge(self, decoded: Decoded) -> Outcome:
         errors = jnp.sum(decoded.bits[: self.counted], dtype=jnp.int32)
         margin = jnp.maximum(jnp.min(decoded.llr[: self.counted]), 1e-20)
-        spare = jnp.maximum(getattr(self.decoder, "iterations", 0) - decoded.iterations, 0)
+        spare = jnp.maximum(self.decoder.traits().iterations - decoded.iterations, 0)
         score = jnp.where(errors > 0, 0, -spare - margin / (margin + 8))
         return Outcome.of(score, errors[None] / self.counted, decoded.iterations)
 
@@ -128,7 +128,8 @@ class Guided(AbstractEvent):
 
     def __call__(self, noise: Float[Array, " n"]) -> Outcome:
         def decoded(stopping: Array) -> Outcome:
-            return eqx.tree_at(lambda f: f.decoder.early_stop, self.failure, stopping)(noise)
+            decoder = self.failure.decoder.stopping(stopping)
+            return eqx.tree_at(lambda failure: failure.decoder, self.failure, decoder)(noise)
 
         both = jax.lax.map(decoded, jnp.array([False, True]))  # Compiles the decoder once.
         own = trees.index(both, 0)
@@ -150,7 +151,7 @@ class _WholeIterations(AbstractEvent):
 
 def iteration_limits(failure: DecodingFailure) -> ScoreLevels:
     """Neal's path over the iteration limit. Stage `-j` is what fails with `j` iterations fewer."""
-    if not getattr(failure.decoder, "early_stop", False):
+    if not failure.decoder.traits().stops_early:
         raise ValueError(
             "Failures under a rising iteration limit are nested only if the decoder stops at its "
             "first codeword. Use `NoiseScaling` for this decoder."

@@ -5,11 +5,8 @@ import math
 
 from ..core.event import AbstractEvent
 from ..runner.devices import on_cpu
-from .channels import AWGN
-from .code import Code
-from .decoding.belief import BeliefPropagation
-from .decoding.exact import BitwiseMap
-from .decoding.product import ProductDecoder
+from .channels.laws import AWGN
+from .codes.code import Code
 from .failure import DecodingFailure, ErrorsByIteration, Guided
 
 
@@ -21,28 +18,25 @@ class Problem:
     @property
     def counted_event(self) -> AbstractEvent:
         """The event for direct simulation, which can afford errors after each iteration too."""
-        product = isinstance(self.event.decoder, ProductDecoder)
-        return ErrorsByIteration(self.event, None) if product else self.event
+        reports = self.event.decoder.traits().reports_iterations
+        return ErrorsByIteration(self.event, None) if reports else self.event
 
     @property
     def scored_event(self) -> AbstractEvent:
         """The event for splitting."""
-        decoder = self.event.decoder
-        unstopping = isinstance(decoder, BeliefPropagation) and not decoder.early_stop
+        traits = self.event.decoder.traits()
+        unstopping = traits.can_stop_early and not traits.stops_early
         return Guided(self.event) if unstopping else self.event
 
     @property
     def iteration_cost(self) -> int:
         """The work of one decoder iteration, in updates of an edge."""
-        decoder = self.event.decoder
-        if isinstance(decoder, ProductDecoder):
-            return sum(8 * part.states * self.code.n // part.n for part in decoder.components)
-        return self.code.edges + (8 * decoder.states if isinstance(decoder, BitwiseMap) else 0)
+        return self.event.decoder.traits().iteration_cost or self.code.edges
 
     @property
     def frame_cost(self) -> int:
         """The same for a frame that fails, with its noise."""
-        return self.iteration_cost * getattr(self.event.decoder, "iterations", 1) + 6 * self.code.n
+        return self.iteration_cost * self.event.decoder.traits().iterations + 6 * self.code.n
 
     @property
     def noisiness(self) -> float:

@@ -18,15 +18,18 @@ from ..core.status import Objection
 from ..runner import hosts
 from ..runner.budget import Budget
 from ..runner.journal import Journal, ResultsFile
-from .chains import LinkedOptions, by_counting, by_linking, by_splitting
-from .codeword_mixtures import by_sphere
+from .channels.operating_point import SCALES, OperatingPoint
+from .codes.patterns import Pattern, checked_sets
+from .decoding.receiver import Receiver
 from .failure import DecodingFailure
-from .floor import FloorFinder
-from .load import load_code
-from .patterns import Pattern, checked_sets
+from .files.load import load_code
+from .methods.auto import FloorFinder
+from .methods.direct import by_counting
+from .methods.lis import LinkedOptions, by_linking
+from .methods.sphere import by_sphere
+from .methods.splitting import by_splitting
 from .problem import Problem
-from .result import ErrorRate, Findings
-from .settings import SCALES, OperatingPoint, Receiver
+from .results.error_rate import ErrorRate, Findings
 
 METHODS = ("auto", "direct", "lis", "splitting", "mixture", "sphere")
 _DEFAULT_SECONDS = 3600.0

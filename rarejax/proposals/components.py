@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..core.logspace import log_sum
+from .bernoulli import BernoulliMixture
 from .mixture import Mixture
-from .sided import Sided
 
 ROLES = 3
 _TRUST = 100  # Draws from a component at which its own evidence counts as much as its group's.
@@ -61,7 +61,7 @@ class Components:
         """Sorted so that blocks of narrow components can skip their unused slots."""
         return self.select(np.argsort(np.sum(self.indices < self.dim, axis=1), kind="stable"))
 
-    def mixture(self, capacity: int, exponent: float = 1.0) -> Mixture | Sided:
+    def mixture(self, capacity: int, exponent: float = 1.0) -> Mixture | BernoulliMixture:
         """Weights go as mass to the `exponent`. With no components it is the noise's own law."""
         spare = [(0, capacity - len(self)), (0, 0)]
         log_weights = np.pad(exponent * self.log_masses, spare[0], constant_values=-np.inf)
@@ -75,7 +75,7 @@ class Components:
         )
         if self.threshold is None:
             return mixture
-        return Sided(mixture, jnp.asarray(self.threshold, float))
+        return BernoulliMixture(mixture, jnp.asarray(self.threshold, float))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,6 +17,8 @@ from ..kernels.base import AbstractKernel
 from .budget import Budget
 from .devices import call
 
+LOG_FLOOR = math.log(1e-100)  # The one-call functions give up below this probability.
+
 
 @dataclasses.dataclass(frozen=True)
 class Pilot:

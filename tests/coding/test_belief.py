@@ -8,7 +8,7 @@ import pytest
 import scipy.special
 import scipy.stats
 
-from rarejax.coding.code import Code
+from rarejax.coding.codes.code import Code
 from rarejax.coding.decoding.belief import BeliefPropagation
 from tests.coding import plain
 

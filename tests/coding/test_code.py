@@ -8,10 +8,10 @@ import scipy.sparse.csgraph
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rarejax.coding import gf2
-from rarejax.coding.code import Code
-from rarejax.coding.load import load_code
-from rarejax.coding.structure import cyclic_symmetry, describe, girth
+from rarejax.coding.codes import gf2
+from rarejax.coding.codes.code import Code
+from rarejax.coding.codes.structure import cyclic_symmetry, describe, girth
+from rarejax.coding.files.load import load_code
 
 
 @st.composite

@@ -5,9 +5,13 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from rarejax.coding.code import Code
-from rarejax.coding.codewords import low_weight_codewords, minimum_words_through, random_codewords
-from rarejax.coding.load import load_code
+from rarejax.coding.codes.code import Code
+from rarejax.coding.codes.codewords import (
+    low_weight_codewords,
+    minimum_words_through,
+    random_codewords,
+)
+from rarejax.coding.files.load import load_code
 
 
 def spectrum(code, words):

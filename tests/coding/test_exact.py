@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
-from rarejax.coding.code import Code
+from rarejax.coding.codes.code import Code
 from rarejax.coding.decoding.exact import BitwiseMap
 from rarejax.coding.decoding.product import ProductDecoder
-from rarejax.coding.load import load_code
+from rarejax.coding.files.load import load_code
 
 
 def bch_31_16():

@@ -8,9 +8,9 @@ import scipy.sparse
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from rarejax.coding.code import Code
+from rarejax.coding.codes.code import Code
 from rarejax.coding.files import write_alist
-from rarejax.coding.load import load_code
+from rarejax.coding.files.load import load_code
 
 SHIFTS = np.array([[0, 1, -1, 2], [2, -1, 1, 0]])
 MATRIX = np.block([[np.roll(np.eye(3, dtype=int), s, 1) * (s >= 0) for s in r] for r in SHIFTS])

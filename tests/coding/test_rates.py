@@ -14,12 +14,13 @@ import scipy.linalg
 import scipy.stats
 
 from rarejax import coding
-from rarejax.coding import floor
+from rarejax.auto import estimation as coverage
+from rarejax.auto.planning import learn
+from rarejax.coding.methods import auto as floor
 from rarejax.coding.problem import Problem
 from rarejax.estimators import direct
-from rarejax.runner import coverage, devices
+from rarejax.runner import devices
 from rarejax.runner.budget import Budget
-from rarejax.runner.learning import learn
 from tests.stats import assert_agrees
 
 # Three repetition codes side by side, of lengths 3, 3 and 4. Their graphs have no cycles, so each

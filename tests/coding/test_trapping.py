@@ -7,14 +7,15 @@ import numpy as np
 import pytest
 
 from rarejax import coding
-from rarejax.coding.candidates import Candidates
-from rarejax.coding.copies import copies_of
-from rarejax.coding.patterns import incidence, odd_checks
+from rarejax.coding.codes.orbits import Orbits
+from rarejax.coding.codes.patterns import incidence, odd_checks
+from rarejax.coding.codes.structure import cyclic_symmetry, keeps_row_order
 from rarejax.coding.problem import Problem
-from rarejax.coding.search import PatternSearch
-from rarejax.coding.stopping import stopping_sets
-from rarejax.coding.structure import cyclic_symmetry, keeps_row_order
-from rarejax.coding.trapping import Orbits, stable_sets
+from rarejax.coding.search.absorbing_sets import stable_sets
+from rarejax.coding.search.candidates import Candidates
+from rarejax.coding.search.finder import PatternSearch
+from rarejax.coding.search.isomorphic_sets import copies_of
+from rarejax.coding.search.stopping_sets import stopping_sets
 from rarejax.runner import Budget
 
 TANNER = coding.load_code("tanner:155")

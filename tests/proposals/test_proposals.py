@@ -15,7 +15,7 @@ from rarejax.coding import halfway_mixture, load_code, map_bit_error, sigma_from
 from rarejax.core import LimitState
 from rarejax.estimators.importance import calls_needed, divide_and_conquer, importance, log_gain
 from rarejax.proposals import Defensive, Gaussian, Mixture, Sphere, tune
-from rarejax.proposals.sided import Sided
+from rarejax.proposals.bernoulli import BernoulliMixture
 from rarejax.proposals.sphere import log_sphere_mean
 from tests.stats import assert_agrees
 
@@ -142,7 +142,7 @@ def test_sided_weights_are_the_ratios_of_the_chances_of_the_sides(count):
     rng, edge = np.random.default_rng(0), -2.0
     means = rng.normal(-2, 2, (count, 5)) * (rng.random((count, 5)) < 0.6)
     weights, points = rng.dirichlet(np.ones(count)), rng.normal(-2, 2, (40, 5))
-    sided = Sided(Mixture.of_means(means, np.log(weights)), jnp.asarray(edge))
+    sided = BernoulliMixture(Mixture.of_means(means, np.log(weights)), jnp.asarray(edge))
     signs = np.where(points < edge, 1, -1)[:, None]
     chances = scipy.stats.norm.cdf(signs * (edge - means)) / scipy.stats.norm.cdf(signs * edge)
     expected = np.log(chances.prod(axis=2) @ weights)

@@ -9,12 +9,12 @@ import pytest
 import scipy.stats
 
 import rarejax
+from rarejax.auto.estimation import cover
+from rarejax.auto.planning import Effort, learn
 from rarejax.kernels import CrankNicolson
+from rarejax.reliability.design_points import components_at, no_components
+from rarejax.reliability.limit_states import Marginals, as_event
 from rarejax.runner.budget import Budget
-from rarejax.runner.coverage import cover
-from rarejax.runner.learning import Effort, learn
-from rarejax.runner.limit_states import Marginals, as_event
-from rarejax.runner.regions import components_at, no_components
 from tests.stats import assert_agrees
 
 tail = scipy.stats.norm.sf

@@ -1,12 +1,16 @@
 """What every decoder provides."""
 
 import abc
-from typing import TYPE_CHECKING
+import dataclasses
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
+
+from ..codes.code import Code
 
 
 class Decoded(eqx.Module):
@@ -16,6 +20,28 @@ class Decoded(eqx.Module):
     bits: Bool[Array, " n"]
     iterations: Int[Array, ""]
     valid: Bool[Array, ""]  # `bits` satisfies every check.
+
+
+@dataclasses.dataclass(frozen=True)
+class DecoderTraits:
+    """What a decoder declares to the search and the estimators. The defaults are always safe.
+
+    Args:
+        iterations: The most that it makes.
+        iteration_cost: The work of one, in updates of an edge; by default the code's edges.
+        stops_early: Whether it stops at its first codeword.
+        can_stop_early: Whether `stopping` can turn that on and off.
+        errs_to_codewords: It fails only towards codewords, as MAP does, and has no trapping sets.
+        reports_iterations: Its `history(llr)` gives the posteriors after each iteration, at no
+            extra cost, so that the bit error rate of each can be reported.
+    """
+
+    iterations: int = 1
+    iteration_cost: int | None = None
+    stops_early: Any = False
+    can_stop_early: bool = False
+    errs_to_codewords: bool = False
+    reports_iterations: bool = False
 
 
 class AbstractDecoder(eqx.Module):
@@ -35,6 +61,24 @@ class AbstractDecoder(eqx.Module):
         A posterior of exactly 0 is decided by a fair coin, which `tie_seed` fixes. By default the
         seed comes from the LLRs, which is random enough unless they take few values.
         """
+
+    def traits(self) -> DecoderTraits:
+        """Override this to tell the search more. By default it reads `iterations`, if present."""
+        return DecoderTraits(
+            getattr(self, "iterations", 1), stops_early=getattr(self, "early_stop", False)
+        )
+
+    def commutes_with(self, code: Code, automorphism: Int[np.ndarray, " n"]) -> bool:
+        """Whether moving bit `i` to `automorphism[i]` is known to leave decoding as it was."""
+        return False
+
+    def stopping(self, early: Bool[Array, ""]) -> Self:
+        """This decoder with early stopping on or off, if its traits say `can_stop_early`."""
+        raise NotImplementedError(f"{type(self).__name__} cannot change when it stops.")
+
+    def limited(self, iterations: Int[Array, ""]) -> Self:
+        """This decoder, free to give up after this many iterations. It may also go on."""
+        return self
 
 
 def seed_from(values: Float[Array, " n"]) -> UInt32[Array, ""]:

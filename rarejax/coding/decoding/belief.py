@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from ...core.batching import as_batch
-from ..code import Code
-from .base import AbstractDecoder, Decoded, hard_decisions, seed_from
+from ..codes.code import Code
+from ..codes.structure import keeps_row_order
+from .base import AbstractDecoder, Decoded, DecoderTraits, hard_decisions, seed_from
 from .drivers import Finished, scan_frames, stream_frames
 from .graph import TannerGraph
 from .min_sum import FixedPointMinSum, MinSum
@@ -43,6 +45,9 @@ class BeliefPropagation(AbstractDecoder):
 
     schedule: AbstractSchedule
     early_stop: Bool[Array, ""]
+    limit: Int[
+        Array, ""
+    ]  # At most `iterations`, and an array, so that lowering it compiles nothing.
     iterations: int = eqx.field(static=True)
     n: int = eqx.field(static=True)
 
@@ -71,6 +76,20 @@ class BeliefPropagation(AbstractDecoder):
             raise ValueError(f"The schedule is {schedule!r}. It must be 'flooding' or 'layered'.")
         self.early_stop = jnp.asarray(bool(early_stop))
         self.iterations, self.n = int(iterations), code.n
+        self.limit = jnp.asarray(np.int32(iterations))
+
+    def traits(self) -> DecoderTraits:
+        return DecoderTraits(self.iterations, stops_early=self.early_stop, can_stop_early=True)
+
+    def commutes_with(self, code: Code, automorphism: Int[np.ndarray, " n"]) -> bool:
+        return isinstance(self.schedule, Flooding) or keeps_row_order(code, automorphism)
+
+    def stopping(self, early: Bool[Array, ""]) -> Self:
+        return eqx.tree_at(lambda decoder: decoder.early_stop, self, early)
+
+    def limited(self, iterations: Int[Array, ""]) -> Self:
+        limit = jnp.clip(iterations, 1, self.limit).astype(jnp.int32)
+        return eqx.tree_at(lambda decoder: decoder.limit, self, limit)
 
     def __call__(
         self, llr: Float[Array, " n"], tie_seed: UInt32[Array, ""] | None = None
@@ -113,7 +132,8 @@ class BeliefPropagation(AbstractDecoder):
         if lanes >= len(llr):
             return self._outputs(scan_frames(*inputs)[0], seeds)
         finished = lax.platform_dependent(
-            cpu=lambda: stream_frames(*inputs, lanes), default=lambda: scan_frames(*inputs)[0]
+            cpu=lambda: stream_frames(*inputs[:-1], self.limit, lanes),
+            default=lambda: scan_frames(*inputs)[0],
         )
         return self._outputs(finished, seeds)
 

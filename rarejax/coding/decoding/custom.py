@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, UInt32
 
 from ...core import callbacks
 from ...core.batching import as_batch
-from ..code import Code
+from ..codes.code import Code
 from .base import AbstractDecoder, Decoded, hard_decisions, seed_from
 from .graph import TannerGraph
 

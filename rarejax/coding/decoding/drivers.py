@@ -67,7 +67,7 @@ def stream_frames(
     channel: Shaped[Array, "frames n"],
     tie_seeds: UInt32[Array, " frames"],
     early_stop: Bool[Array, ""],
-    limit: int,
+    limit: Int[Array, ""],
     lanes: int,
 ) -> Finished:
     """A few lanes that stay in a CPU's cache; each takes the next frame when it finishes one."""

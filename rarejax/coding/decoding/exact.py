@@ -5,16 +5,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from ..code import Code
-from .base import AbstractDecoder, Decoded, hard_decisions, seed_from
+from ..codes.code import Code
+from .base import AbstractDecoder, Decoded, DecoderTraits, hard_decisions, seed_from
 from .parity import MAX_PARITY_BITS, parity_extrinsic
 from .trellis import Trellis
 
-CERTAIN = 1e20  # Larger LLRs, infinite ones too, count as this.
+_LARGEST_LLR = 1e20  # Larger ones, infinite ones too, count as this.
+EDGES_PER_STATE = 8  # A trellis state costs about as much as this many updates of an edge.
 
 
 def bounded(llr: Float[Array, "..."]) -> Float[Array, "..."]:
-    return jnp.clip(llr.astype(jnp.result_type(llr, jnp.float32)), -CERTAIN, CERTAIN)
+    return jnp.clip(llr.astype(jnp.result_type(llr, jnp.float32)), -_LARGEST_LLR, _LARGEST_LLR)
 
 
 def frame_llr(llr: Float[Array, " n"], n: int) -> Float[Array, " n"]:
@@ -62,6 +63,10 @@ class BitwiseMap(AbstractDecoder):
         return 2 * self.n if self.trellis is None else self.trellis.states
 
     @eqx.filter_jit
+    def traits(self) -> DecoderTraits:
+        cost = len(self.edge_bits) + EDGES_PER_STATE * self.states
+        return DecoderTraits(iteration_cost=cost, errs_to_codewords=True)
+
     def extrinsic(self, llr: Float[Array, " n"]) -> Float[Array, " n"]:
         """Each posterior less the bit's own LLR, found without subtracting that LLR."""
         return self.extrinsic_in_lanes(frame_llr(llr, self.n))

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
-from ..code import Code
-from .base import AbstractDecoder, Decoded
-from .exact import BitwiseMap, bounded, decide, frame_llr
+from ..codes.code import Code
+from .base import AbstractDecoder, Decoded, DecoderTraits
+from .exact import EDGES_PER_STATE, BitwiseMap, bounded, decide, frame_llr
 
 
 class ProductDecoder(AbstractDecoder):
@@ -38,6 +38,10 @@ class ProductDecoder(AbstractDecoder):
         self.n = code.n
 
     @eqx.filter_jit
+    def traits(self) -> DecoderTraits:
+        cost = sum(EDGES_PER_STATE * part.states * self.n // part.n for part in self.components)
+        return DecoderTraits(self.iterations, cost, reports_iterations=True)
+
     def history(self, llr: Float[Array, " n"]) -> Float[Array, "iterations n"]:
         """The posterior after each iteration."""
         channel = frame_llr(llr, self.n)

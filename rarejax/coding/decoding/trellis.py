@@ -14,8 +14,8 @@ from jax import lax
 from jax.nn import logsumexp
 from jaxtyping import Array, Float, Int
 
-from .. import gf2
-from ..code import Code
+from ..codes import gf2
+from ..codes.code import Code
 
 MAX_STATES = 2**23  # Over all sections.
 _NEVER = -1e30  # Stands for log 0. It is finite so that gradients are too.

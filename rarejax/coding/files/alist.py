@@ -5,13 +5,13 @@ import os
 import numpy as np
 
 from ...runner.atomic import write_atomically
-from ..code import Code
-from ..gf2 import row_lists
-from .stored import Stored, check_size_at, ones_at
+from ..codes.code import Code
+from ..codes.gf2 import row_lists
+from .parsed import Parsed, check_size_at, ones_at
 from .text import Line, flatten
 
 
-def read_alist(lines: list[Line]) -> Stored:
+def read_alist(lines: list[Line]) -> Parsed:
     """The first half is taken for the columns. The second may be left out, but not cut short."""
     n, m = map(int, lines[0].values)
     check_size_at(f"line {lines[0].number}", m, n)
@@ -43,7 +43,7 @@ def read_alist(lines: list[Line]) -> Stored:
                 f"line {lines[-1].number}: the alist ends after its first half, "
                 f"which disagrees with degree {bad[0] + 1} of the second"
             )
-        return Stored(matrix, either_way=True)
+        return Parsed(matrix, either_way=True)
     ones_at(owners[edges:], entries[edges:], (m, n), places[edges:])
     if len(bad := edges + np.flatnonzero(matrix[owners[edges:] - 1, entries[edges:] - 1] == 0)):
         raise ValueError(
@@ -51,7 +51,7 @@ def read_alist(lines: list[Line]) -> Stored:
             f"the second holds {entries[bad[0]]}, but list {entries[bad[0]]} of the first "
             f"does not hold {owners[bad[0]]}"
         )
-    return Stored(matrix, either_way=True)
+    return Parsed(matrix, either_way=True)
 
 
 def _check_degrees(degrees: np.ndarray, places: np.ndarray, n: int, largest: Line) -> None:
@@ -87,7 +87,7 @@ def _miscount(degrees: np.ndarray, places: np.ndarray, last: int) -> str:
     )
 
 
-def _read_without_degrees(lines: list[Line], m: int, n: int) -> Stored:
+def _read_without_degrees(lines: list[Line], m: int, n: int) -> Parsed:
     entries, places = flatten(lines[2:])
     owners = np.repeat(np.arange(1, n + 1), [len(line.values) for line in lines[2:]])
     real = entries != 0
@@ -98,7 +98,7 @@ def _read_without_degrees(lines: list[Line], m: int, n: int) -> Stored:
             f"but the lists make it {largest}"
         )
     note = "the alist has no degrees and lists its ones once, so damage could pass unseen"
-    return Stored(matrix, warnings=[note], either_way=True)
+    return Parsed(matrix, warnings=[note], either_way=True)
 
 
 def write_alist(code: Code, path: str | os.PathLike[str]) -> None:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..code import check_size
-from .stored import MAX_BYTES, Stored
+from ..codes.code import check_size
+from .parsed import MAX_BYTES, Parsed
 
 _HEADER_ERRORS = (ValueError, TypeError, IndexError, SyntaxError, tokenize.TokenError)
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError, OverflowError)
@@ -43,8 +43,8 @@ def _array(data: bytes, place: str) -> np.ndarray:
     return np.frombuffer(body, dtype).reshape(shape, order="F" if fortran else "C")
 
 
-def read_npy(data: bytes) -> Stored:
-    return Stored(_array(data, "byte 0"))
+def read_npy(data: bytes) -> Parsed:
+    return Parsed(_array(data, "byte 0"))
 
 
 def _members(data: bytes) -> dict[str, bytes]:
@@ -63,16 +63,16 @@ def _members(data: bytes) -> dict[str, bytes]:
     raise ValueError(f"it unpacks to {size} bytes, over the limit of {MAX_BYTES >> 20} MiB")
 
 
-def read_npz(data: bytes) -> Stored:
+def read_npz(data: bytes) -> Parsed:
     arrays = {name: _array(part, f"array {name!r}") for name, part in _members(data).items()}
     if not arrays:
         raise ValueError("the zip archive holds no NumPy array; save a spreadsheet as CSV")
     if {"format", "shape", "data"} <= arrays.keys():
-        return Stored(_sparse(arrays))
+        return Parsed(_sparse(arrays))
     return choose_matrix(arrays)
 
 
-def choose_matrix(variables: dict[str, Any]) -> Stored:
+def choose_matrix(variables: dict[str, Any]) -> Parsed:
     """The only matrix among named arrays, or else the one that is named H."""
     matrices = [name for name, x in variables.items() if x.ndim == 2 and math.prod(x.shape) > 1]
     chosen = matrices if len(matrices) == 1 else [name for name in matrices if name in ("H", "h")]
@@ -82,7 +82,7 @@ def choose_matrix(variables: dict[str, Any]) -> Stored:
             "save the parity-check matrix alone, or name it H"
         )
     note = [f"the matrix read is {chosen[0]!r}"] if chosen[0] not in ("H", "h", "arr_0") else []
-    return Stored(variables[chosen[0]], warnings=note)
+    return Parsed(variables[chosen[0]], warnings=note)
 
 
 def check_compressed(indices: np.ndarray, pointers: np.ndarray, lines: int, length: int) -> None:

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..code import Code, binary_matrix
+from ..codes.code import Code, binary_matrix
 from . import alist, arrays, matlab, pchk, shifts, tables
-from .stored import MAX_BYTES, Stored
+from .parsed import MAX_BYTES, Parsed
 from .text import Line, decode, flatten, numeric_lines
 
 _BINARY_READERS = {
@@ -45,7 +45,7 @@ def read_code(path: Path, lifting: int | None, transpose: bool | None) -> Code:
     )
 
 
-def _read(data: bytes, lifting: int | None) -> Stored:
+def _read(data: bytes, lifting: int | None) -> Parsed:
     for magic, reader in _BINARY_READERS.items():
         if data.startswith(magic):
             return _unlifted(reader(data), lifting)
@@ -100,7 +100,7 @@ def _is_alist(lines: list[Line]) -> bool:
     return len(lines) > 4 and lengths == [2, 2, *lines[0].values] and lengths != [2] * 4
 
 
-def _unlifted(stored: Stored, lifting: int | None) -> Stored:
+def _unlifted(stored: Parsed, lifting: int | None) -> Parsed:
     if lifting is not None:
         raise ValueError("the file holds a whole matrix, not shifts; leave `lifting` out")
     return stored

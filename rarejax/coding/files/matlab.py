@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..code import check_size
+from ..codes.code import check_size
 from .arrays import check_compressed, choose_matrix
-from .stored import MAX_BYTES, Stored
+from .parsed import MAX_BYTES, Parsed
 
 _HEADER = 128
 _BYTE_ORDERS = {b"IM": "<", b"MI": ">"}
@@ -79,7 +79,7 @@ def _variable(content: memoryview, order: str) -> dict[str, Any]:
     return {name: scipy.sparse.csc_array(arrays, tuple(shape))}
 
 
-def read_mat(data: bytes) -> Stored:
+def read_mat(data: bytes) -> Parsed:
     if 2 in data[_HEADER - 4 : _HEADER - 2]:
         raise ValueError("a version 7.3 .mat file is HDF5, which is not read; save it with -v7")
     order = _BYTE_ORDERS[data[_HEADER - 2 : _HEADER]]

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from .stored import Stored, check_size_at, ones_at
+from .parsed import Parsed, check_size_at, ones_at
 
 MAGIC = b"\x80\x50\x00\x00"
 _HEADER = 3
 
 
-def read_pchk(data: bytes) -> Stored:
+def read_pchk(data: bytes) -> Parsed:
     words = np.frombuffer(data, "<i4", len(data) // 4).astype(np.int64)
     if len(words) <= _HEADER:
         raise ValueError(f"byte {len(data)}: the .pchk file is truncated in its header")
@@ -24,4 +24,4 @@ def read_pchk(data: bytes) -> Stored:
         raise ValueError(f"byte {4 * _HEADER}: a column number comes before any row number")
     rows = -body[body < 0][np.cumsum(body < 0) - 1]
     ones = np.flatnonzero(body > 0)
-    return Stored(ones_at(rows[ones], body[ones], (m, n), 4 * (ones + _HEADER), unit="byte"))
+    return Parsed(ones_at(rows[ones], body[ones], (m, n), 4 * (ones + _HEADER), unit="byte"))

@@ -1,10 +1,9 @@
 """Quasi-cyclic codes: AFF3CT's .qc, bare tables of shifts, and the base graphs of 5G NR."""
 
 import numpy as np
-import scipy.sparse
 
-from ..code import check_size
-from .stored import Stored, check_size_at
+from ..codes.lifting import lift
+from .parsed import Parsed, check_size_at
 from .text import Line, rectangle
 
 _NR_BLOCKS = {(46, 68): 316, (42, 52): 197}  # Non-zero blocks in each base graph.
@@ -14,18 +13,6 @@ _NR_SETS = {
     for power in range(8)
     if base << power <= 384
 }
-
-
-def lift(shifts: np.ndarray, size: int) -> scipy.sparse.coo_array:
-    """Replace -1 by a zero block, and `s` by the identity moved `s` columns to the right."""
-    rows, columns = np.nonzero(shifts >= 0)
-    m, n = shifts.shape[0] * size, shifts.shape[1] * size
-    check_size(m, n, len(rows) * size)
-    within = np.arange(size)[:, None]
-    ones = rows * size + within, columns * size + (within + shifts[rows, columns]) % size
-    return scipy.sparse.coo_array(
-        (np.ones(ones[0].size, np.uint8), (ones[0].ravel(), ones[1].ravel())), (m, n)
-    )
 
 
 def _shifts(lines: list[Line], width: int | None = None) -> np.ndarray:
@@ -38,7 +25,7 @@ def _shifts(lines: list[Line], width: int | None = None) -> np.ndarray:
     return table
 
 
-def read_qc(lines: list[Line], lifting: int | None) -> Stored:
+def read_qc(lines: list[Line], lifting: int | None) -> Parsed:
     header, body = lines[0], lines[1:]
     columns, rows, size = map(int, header.values)
     if size < 1 or lifting not in (None, size):
@@ -58,7 +45,7 @@ def read_qc(lines: list[Line], lifting: int | None) -> Stored:
             "a puncturing line, of 0 and 1"
         )
     wrapped = [f"shifts up to {shifts.max()} were taken modulo {size}"] * int(shifts.max() >= size)
-    return Stored(lift(shifts, size), np.flatnonzero(np.repeat(sent == 0, size)).tolist(), wrapped)
+    return Parsed(lift(shifts, size), np.flatnonzero(np.repeat(sent == 0, size)).tolist(), wrapped)
 
 
 def _is_nr(shifts: np.ndarray) -> bool:
@@ -74,7 +61,7 @@ def _nr_set(lifting: int) -> int:
     return _NR_SETS[lifting]
 
 
-def read_shift_table(lines: list[Line], lifting: int | None) -> Stored:
+def read_shift_table(lines: list[Line], lifting: int | None) -> Parsed:
     shifts = _shifts(lines)
     if lifting is None:
         raise ValueError(
@@ -87,13 +74,13 @@ def read_shift_table(lines: list[Line], lifting: int | None) -> Stored:
     if _is_nr(shifts):
         _nr_set(lifting)
         warnings.append(f"read as a 5G NR base graph: the first {2 * lifting} bits are punctured")
-        return Stored(lift(shifts, lifting), range(2 * lifting), warnings)
+        return Parsed(lift(shifts, lifting), range(2 * lifting), warnings)
     if len(bad := np.argwhere(shifts >= lifting)):
         raise ValueError(
             f"line {lines[bad[0, 0]].number}: shift {shifts[tuple(bad[0])]} does not fit blocks of "
             f"{lifting}; standards scale shifts in different ways, so scale them first"
         )
-    return Stored(lift(shifts, lifting), (), warnings)
+    return Parsed(lift(shifts, lifting), (), warnings)
 
 
 def _without_set_numbers(lines: list[Line]) -> list[Line]:
@@ -106,7 +93,7 @@ def is_nr_table(lines: list[Line]) -> bool:
     return starts in ([[0, 0], [1], [2]], [[0, 0], [0, 1], [0, 2]])
 
 
-def read_nr_table(lines: list[Line], lifting: int | None) -> Stored:
+def read_nr_table(lines: list[Line], lifting: int | None) -> Parsed:
     """Lines of a row (left out when it repeats), a column, and a shift for each lifting set."""
     if lifting is None:
         raise ValueError("this 5G NR table serves many block sizes; choose one with `lifting`")
@@ -128,4 +115,4 @@ def read_nr_table(lines: list[Line], lifting: int | None) -> Stored:
             f"line {lines[-1].number}: the table ends with {len(rows)} blocks in {len(shifts)} "
             "rows, but the 5G NR base graphs have 316 in 46 and 197 in 42"
         )
-    return Stored(lift(shifts, lifting), range(2 * lifting))
+    return Parsed(lift(shifts, lifting), range(2 * lifting))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .stored import Stored, check_size_at, ones_at
+from .parsed import Parsed, check_size_at, ones_at
 from .text import Line, flatten, rectangle
 
 
@@ -25,14 +25,14 @@ def without_labels(lines: list[Line]) -> list[Line]:
     return lines
 
 
-def read_dense(lines: list[Line]) -> Stored:
+def read_dense(lines: list[Line]) -> Parsed:
     table = rectangle(lines)
     if len(bad := np.argwhere((table < 0) | (table > 1))):
         raise ValueError(
             f"line {lines[bad[0, 0]].number}: value {bad[0, 1] + 1} is {table[tuple(bad[0])]}, "
             "but a parity-check matrix holds only 0 and 1"
         )
-    return Stored(table)
+    return Parsed(table)
 
 
 def is_row_lists(lines: list[Line]) -> bool:
@@ -46,7 +46,7 @@ def is_row_lists(lines: list[Line]) -> bool:
     )
 
 
-def read_row_lists(lines: list[Line]) -> Stored:
+def read_row_lists(lines: list[Line]) -> Parsed:
     columns, places = flatten(lines)
     base = int(columns.min())
     with_zero = [line for line in lines if 0 in line.values]
@@ -58,10 +58,10 @@ def read_row_lists(lines: list[Line]) -> Stored:
     rows = np.repeat(np.arange(len(lines)), [len(line.values) for line in lines]) + base
     matrix = ones_at(rows, columns, (len(lines), int(columns.max()) + 1 - base), places, base=base)
     note = f"there is no header; each line was read as the bits of a check, counted from {base}"
-    return Stored(matrix, warnings=[note])
+    return Parsed(matrix, warnings=[note])
 
 
-def read_matrix_market(banner: list[str], lines: list[Line]) -> Stored:
+def read_matrix_market(banner: list[str], lines: list[Line]) -> Parsed:
     """`banner` holds the words after %%MatrixMarket, in lower case."""
     kinds = ["matrix"], ["coordinate", "array"], ["integer", "real", "pattern"]
     known = len(banner) == 4 and all(
@@ -91,9 +91,9 @@ def read_matrix_market(banner: list[str], lines: list[Line]) -> Stored:
             "but a parity-check matrix holds only 0 and 1"
         )
     if dense:
-        return Stored(values.reshape(n, m).T)
+        return Parsed(values.reshape(n, m).T)
     ones, places = table[values == 1, :2], places[values == 1]
     if symmetric:
         off = ones[:, 0] != ones[:, 1]
         ones, places = np.r_[ones, ones[off, ::-1]], np.r_[places, places[off]]
-    return Stored(ones_at(ones[:, 0], ones[:, 1], (m, n), places))
+    return Parsed(ones_at(ones[:, 0], ones[:, 1], (m, n), places))

@@ -1,0 +1,1 @@
+"""The method behind `--method auto` and `probability`."""

@@ -1,0 +1,1 @@
+"""Memoryless symmetric channels, as laws of the LLR."""

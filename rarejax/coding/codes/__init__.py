@@ -1,0 +1,1 @@
+"""Codes, their families, symmetries and codewords."""

@@ -1,0 +1,78 @@
+"""The patterns behind a floor, in one call."""
+
+import math
+from typing import Any
+
+import jax.random as jr
+import numpy as np
+
+from ...core.keys import as_key
+from ...core.logspace import log_sum
+from ...runner.budget import Budget
+from ..channels.operating_point import SCALES, OperatingPoint
+from ..codes.code import Code
+from ..codes.codewords import low_weight_codewords
+from ..codes.patterns import Pattern
+from ..decoding.receiver import Receiver
+from ..failure import DecodingFailure
+from ..files.load import load_code
+from ..problem import Problem
+from .auto import FloorFinder
+
+_LISTED_WORDS = 100
+
+
+def floor_sigma(code: Code) -> float:
+    """A noise level that is usually in the floor: 4.4 dB inside capacity, and 6 dB if short."""
+    return (0.6 if code.n >= 500 else 0.5) / math.sqrt(2 ** (2 * min(code.rate, 1)) - 1)
+
+
+def find_patterns(
+    key: Any,
+    code: Any,
+    *,
+    codewords_only: bool = False,
+    max_frames: int | None = None,
+    max_seconds: float | None = None,
+    progress: bool | None = None,
+    **settings: Any,
+) -> list[Pattern]:
+    """The sets of bits on which a decoder fails, largest share first, and the lightest codewords.
+
+    Shares are of the failures that the patterns cover; `error_rate` measures the rest. `settings`
+    are those of `error_rate`, and the noise level may be left out. With `codewords_only` no decoder
+    is run, and the search takes all of `max_seconds`.
+    """
+    given = {scale: v for scale in SCALES if (v := settings.pop(scale, None)) is not None}
+    if sum(np.size(values) for values in given.values()) > 1:
+        raise ValueError("Patterns are found at one noise level. Give one, or none.")
+    budget = Budget(1.0, max_frames, max_seconds, progress, "patterns")
+    code, receiver = load_code(code), Receiver(**settings)
+    if code.k == 0:
+        raise ValueError("The code has no information bits: its checks have full rank.")
+    graph_key, word_key, key = jr.split(as_key(key), 3)
+    found: list[Pattern] = []
+    if not codewords_only:
+        scale, value = next(iter(given.items()), ("sigma", floor_sigma(code)))
+        channel = OperatingPoint(scale, float(np.ravel(value)[0]), code.rate).channel()
+        event = DecodingFailure(code, receiver.build(code), channel, info_bits=receiver.info_bits)
+        with budget:
+            parts, catalogue = FloorFinder(graph_key, [], True).tuned(
+                key, Problem(code, event), budget
+            )
+        shares = np.exp(parts.log_masses - log_sum(parts.log_masses)) if len(parts) else np.zeros(0)
+        found = catalogue.patterns(code, parts.tags, shares)
+    if budget.interrupted:
+        return found
+    limit, timed = 1000 if codewords_only else _LISTED_WORDS, max_seconds is not None
+    words = low_weight_codewords(
+        word_key,
+        code,
+        rounds=None if codewords_only and timed else 200 if code.n <= 1100 else 10,
+        max_seconds=budget.seconds_left if timed else None,
+        limit=limit,
+    )
+    known = {pattern.bits for pattern in found}
+    return found + [
+        Pattern(bits, 0) for word in words if (bits := tuple(word.tolist())) not in known
+    ]

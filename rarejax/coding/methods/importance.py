@@ -1,0 +1,32 @@
+"""What the methods that sample one fixed proposal share."""
+
+from jaxtyping import Array
+
+from ...core.event import AbstractEvent
+from ...core.status import Objection
+from ...estimators.importance import importance
+from ...proposals.base import AbstractProposal
+from ...runner.budget import Budget
+from ...runner.gather import WithKey, chunks, gather_resumably
+from ..channels.laws import AWGN
+from ..problem import Problem
+from ..results.error_rate import Findings
+
+
+def gaussian_sigma(problem: Problem, method: str) -> float:
+    if not isinstance(problem.event.channel, AWGN):
+        raise ValueError(f"The method {method} is for the Gaussian channel. Use auto.")
+    return float(problem.event.channel.sigma)
+
+
+def by_importance(
+    method: str,
+    key: Array,
+    event: AbstractEvent,
+    proposal: AbstractProposal,
+    problem: Problem,
+    budget: Budget,
+) -> Findings:
+    estimator = WithKey(importance, event, proposal, problem.frames_for(3e8, 32, 4096))
+    fer = gather_resumably(method, lambda count, _: chunks(key, estimator, count), budget)
+    return Findings(method, fer.objecting(Objection.INCOMPLETE))

@@ -1,0 +1,86 @@
+"""`--method sphere`: the continuous mixture of Srinivasan and Wang (2010)."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Key
+
+from ...core.noise import replica_keys
+from ...proposals.sphere import Sphere
+from ...proposals.tuning import tune
+from ...runner.budget import Budget
+from ...runner.devices import call
+from ...runner.encoding import storable
+from ...runner.gather import WithKey, chunks
+from ..channels.laws import AWGN
+from ..codes.codewords import low_weight_codewords
+from ..decoding.base import AbstractDecoder
+from ..problem import Problem
+from ..results.error_rate import Findings
+from .importance import by_importance, gaussian_sigma
+
+storable(Sphere)
+
+
+def halfway_sphere(n: int, weight: int, sigma: float) -> Sphere:
+    """The sphere through the points halfway to all words of `n` bits with this weight."""
+    radius = math.sqrt(max(weight * (1 - weight / n), 0.01))
+    return Sphere(-np.ones(n), weight / math.sqrt(n) / sigma, radius / sigma)
+
+
+@eqx.filter_jit
+def _decisions(
+    key: Array, decoder: AbstractDecoder, sphere: Sphere, sigma: Array, size: int
+) -> Array:
+    decoded = jax.vmap(lambda key: decoder(AWGN(sigma)(sphere.sample(key))))(
+        replica_keys(key, size)
+    )
+    return decoded.bits & decoded.valid[:, None]
+
+
+def sphere_search(
+    key: Key[Array, ""], decoder: AbstractDecoder, weight: int, sigma: float, trials: int
+) -> list[np.ndarray]:
+    """The paper's search: the codewords on which a decoder ends, from noise about the sphere.
+
+    It needs far more work than `low_weight_codewords`, and is here for comparison.
+    """
+    size = min(trials, 2**21 // decoder.n + 1)
+    stream = chunks(
+        key,
+        WithKey(
+            _decisions, decoder, halfway_sphere(decoder.n, weight, sigma), jnp.asarray(sigma), size
+        ),
+    )
+    found: set[tuple[int, ...]] = set()
+    for _ in range(-(-trials // size)):
+        words = next(stream)
+        found |= {tuple(np.flatnonzero(word)) for word in words[words.any(axis=1)]}
+    return [np.array(word) for word in sorted(found, key=lambda word: (len(word), word))]
+
+
+def by_sphere(key: Key[Array, ""], problem: Problem, budget: Budget) -> Findings:
+    """The continuous mixture, begun at the least weight found and then tuned."""
+    search_key, tune_key, key = jr.split(key, 3)
+    code, sigma = problem.code, gaussian_sigma(problem, "sphere")
+
+    def tuned() -> Sphere:
+        budget.show("tuning the sphere")
+        words = low_weight_codewords(search_key, code, rounds=8, limit=1)
+        sphere = halfway_sphere(code.n, len(words[0]) if words else math.isqrt(code.n), sigma)
+        size = problem.frames_for(2e7, 32, 1024)
+        steps = int(min(100, 1e10 / (size * problem.frame_cost), budget.calls_left / (4 * size)))
+        if steps < 10:
+            return sphere
+        options = {"steps": steps, "batch_size": size, "objective": "cross-entropy", "keep": 0}
+        sphere, history = call(WithKey(tune, problem.event, sphere, **options), tune_key)
+        budget.charge(history.cost)
+        return sphere
+
+    return by_importance(
+        "sphere", key, problem.event, budget.remembered("sphere_shape", tuned), problem, budget
+    )

@@ -1,0 +1,70 @@
+"""Error-rate curves from files: stored results, JSON lines, and AFF3CT's text output."""
+
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from ...runner.journal import FORMAT
+from ..files.text import as_text
+from .error_rate import FORMAT_VERSION
+from .export import load_results, pool_results
+
+_LEVELS = {"Eb/N0": "ebn0_db", "Es/N0": "esn0_db", "EP": "probability"}
+
+
+def read_curves(paths: list[str | os.PathLike]) -> list[dict[str, Any]]:
+    """The points in these files, as the lines of `error-rate --json`. Stored runs are pooled."""
+    lines, stored = [], []
+    for path in paths:
+        try:
+            text = as_text(Path(path).read_bytes()).strip()
+        except ValueError:
+            text = ""
+        if FORMAT in text[:40]:
+            stored += (found := load_results(path))
+        else:
+            lines += (found := (_json_lines if text.startswith("{") else _aff3ct)(path, text))  # type: ignore[assignment]
+        if not found:
+            raise ValueError(f"{path} holds no results of rarejax or AFF3CT.")
+    return [result.to_dict() for result in pool_results(stored)] + lines
+
+
+def _json_lines(path: str | os.PathLike, text: str) -> list[dict[str, Any]]:
+    lines = []
+    for number, row in enumerate(text.splitlines(), 1):
+        try:
+            if row.strip():
+                lines.append(json.loads(row))
+                if lines[-1]["format_version"] > FORMAT_VERSION or "fer_interval" not in lines[-1]:
+                    raise ValueError
+        except (KeyError, TypeError, ValueError):
+            raise ValueError(
+                f"{path}: line {number} is not a result that this version reads."
+            ) from None
+    return lines
+
+
+def _aff3ct(path: str | os.PathLike, text: str) -> list[dict[str, Any]]:
+    names: list[str] = []
+    lines = []
+    for row in text.splitlines():
+        cells = [cell.strip() for cell in re.split(r"\|+", row.lstrip("# "))]
+        if {"FRA", "FER", "BER"} <= set(cells):
+            names = cells
+        elif names and not row.startswith("#") and len(cells) == len(names):
+            fields = dict(zip(names, cells, strict=True))
+            try:
+                line = {
+                    ours: float(fields[theirs])
+                    for theirs, ours in _LEVELS.items()
+                    if theirs in fields
+                }
+                counts = {"frames": int(float(fields["FRA"])), "errors": int(float(fields["FE"]))}
+                rates = {"fer": float(fields["FER"]), "ber": float(fields["BER"])}
+            except (KeyError, ValueError):
+                raise ValueError(f"{path}: cannot read the row {row.strip()!r}.") from None
+            time = fields.get("ET/RT", "")
+            lines.append({**line, **counts, **rates, "time": time, "source": Path(path).stem})
+    return lines

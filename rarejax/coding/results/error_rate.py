@@ -1,0 +1,76 @@
+"""The error rates at one operating point."""
+
+import dataclasses
+import math
+from typing import Any
+
+from ...core.estimate import Estimate
+from ..codes.patterns import Pattern
+
+FORMAT_VERSION = 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Findings:
+    """What a method returns."""
+
+    method: str
+    fer: Estimate
+    explanation: dict[str, Any] = dataclasses.field(default_factory=dict)  # Ready for JSON.
+    patterns: tuple[Pattern, ...] = ()
+    failures: Any = None
+
+
+@dataclasses.dataclass(frozen=True)
+class ErrorRate:
+    """Frame and bit error rates, with the settings that produced them.
+
+    `fer.calls` counts frames and `fer.work` decoder iterations, pilots and search included.
+    """
+
+    fer: Estimate
+    ber: Estimate
+    method: str
+    seconds: float
+    settings: dict[str, Any]
+    explanation: dict[str, Any]  # The stages of a ladder, or the shares of the pattern classes.
+    patterns: tuple[Pattern, ...] = dataclasses.field(repr=False, default=())
+    failures: Any = dataclasses.field(repr=False, default=None)  # `noise` and `llr` of some.
+
+    @property
+    def status(self) -> str:
+        return self.fer.status
+
+    def stored_fields(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[:-2]}
+
+    def to_dict(self) -> dict[str, Any]:
+        """The line that `rarejax error-rate --json` prints. An infinite number becomes None."""
+        rates: dict[str, Any] = {}
+        for name, estimate in (("fer", self.fer), ("ber", self.ber)):
+            low, high = estimate.interval()
+            rates[name] = estimate.value
+            rates[f"{name}_rel_error"] = estimate.rel_error
+            rates[f"{name}_interval"] = [low, min(high, 1.0)]
+            rates[f"log10_{name}"] = estimate.log_value / math.log(10)
+        line = {
+            **self.settings,
+            "method": self.method,
+            **rates,
+            "frames": self.fer.calls,
+            "decoder_iterations": self.fer.work,
+            "seconds": round(self.seconds, 3),
+            "status": self.status,
+            "warnings": list(self.fer.warnings),
+            **self.explanation,
+            "format_version": FORMAT_VERSION,
+        }
+        return _finite(line)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _finite(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,1 @@
+"""The search for the sets of bits on which a decoder fails."""

@@ -1,0 +1,119 @@
+"""Sets of bits that may trap a decoder, as rows of bit numbers padded with n."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Array, Key
+
+from ...core.keys import host_generator
+from ...proposals.mixture import padded_rows
+from ...runner.encoding import storable
+from ..channels.laws import BinaryErasure
+from ..codes.code import Code
+from ..codes.codewords import low_weight_codewords
+from ..codes.orbits import Orbits
+from ..codes.patterns import Pattern, odd_checks
+from ..codes.structure import cyclic_symmetry
+from ..problem import Problem
+from .absorbing_sets import stable_sets
+from .stopping_sets import stopping_sets
+
+_WIDTH = 48
+_LARGEST_GROWN = 16
+_LARGEST_STOPPING, _STOPPING_SEARCHES = 40, 5
+
+
+def _keeps(problem: Problem, image: np.ndarray) -> bool:
+    """Whether failure is known to be as likely after an automorphism of the graph."""
+    decoder, counted = problem.event.decoder, problem.event.counted
+    return image[:counted].max() < counted and decoder.commutes_with(problem.code, image)
+
+
+class Candidates:
+    """The user's sets, light codewords and sets with few unsatisfied checks. No decoder is run.
+
+    Only one of each orbit of the code's cyclic symmetry is kept, where the decoder has it too.
+    """
+
+    def __init__(self, key: Key[Array, ""], problem: Problem, given: list[list[int]], look: bool):
+        code, decoder = problem.code, problem.event.decoder
+        self.code, self.look = code, look
+        self.complete = True  # False if stopping sets that matter were still turning up.
+        same = np.arange(code.n)
+        image = cyclic_symmetry(code) if look else same
+        self.graph_orbits = Orbits(image)
+        self.orbits = self.graph_orbits if _keeps(problem, image) else Orbits(same)
+        exact, words = decoder.traits().errs_to_codewords, []
+        if look and (code.n <= 4096 or code.factors):  # In longer codes only grown sets find words.
+            words = low_weight_codewords(
+                key, code, rounds=100 if exact else 8, limit=8000 if exact else 1000
+            )
+        self.width = min(max([_WIDTH, *map(len, given), *map(len, words[:1])]), code.n)
+        self.given = self.distinct(padded_rows(given, code.n, self.width))
+        self.stopping = self.given[:0]
+        pools = [padded_rows([w for w in words if len(w) <= self.width], code.n, self.width)]
+        if look and not exact:
+            rng = host_generator(key)
+            largest = min(_LARGEST_GROWN, code.n // 3 + 1)
+            pools += map(self.widened, stable_sets(rng, code, self.orbits, largest))
+            if isinstance(problem.event.channel, BinaryErasure):
+                self.stopping = self._stopping_sets(rng)
+        self.sets = self.distinct(np.concatenate(pools))
+
+    def _stopping_sets(self, rng: np.random.Generator) -> np.ndarray:
+        """Searches again until that adds few sets of the least size."""
+        n, found = self.code.n, self.given[:0]
+        for _ in range(_STOPPING_SEARCHES):
+            sets = stopping_sets(rng, self.code, self.orbits, min(self.width, _LARGEST_STOPPING))
+            known = self.orbits.of_orbits(found)
+            new = self.distinct(np.concatenate([found[:0], *map(self.widened, sets)]), known)
+            found = np.concatenate([found, new])
+            least = np.sum(found < n, axis=1).min(initial=n)
+            added, total = (np.sum(np.sum(some < n, axis=1) == least) for some in (new, found))
+            self.complete = bool(added < 0.05 * total)
+            if self.complete or not sets:
+                break
+        return found
+
+    def widened(self, sets: np.ndarray) -> np.ndarray:
+        return np.pad(sets, ((0, 0), (0, self.width - sets.shape[1])), constant_values=self.code.n)
+
+    def distinct(self, sets: np.ndarray, known: np.ndarray | None = None) -> np.ndarray:
+        """The first set of each orbit, leaving out the orbits with these names."""
+        names, first = np.unique(self.orbits.of_orbits(sets), return_index=True)
+        return sets[np.sort(first if known is None else first[~np.isin(names, known)])]
+
+    def classes(self, sets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """a, b, and a number for each combination of them with the sum of the bits' degrees."""
+        a, b = np.sum(sets < self.code.n, axis=1), np.diff(odd_checks(self.code, sets).indptr)
+        edges = np.bincount(self.code.matrix.indices, minlength=self.code.n + 1)[sets].sum(axis=1)
+        return a, b, np.unique((a * 2**20 + b) * 2**20 + edges, return_inverse=True)[1]
+
+    def directions(self, sets: np.ndarray) -> np.ndarray:
+        """Unit vectors of noise that harm those bits of each set that are sent."""
+        sent = np.arange(self.code.n + 1) < self.code.n
+        sent[self.code.punctured] = sent[self.code.shortened] = False
+        return -1.0 * sent[sets] / np.sqrt(np.maximum(sent[sets].sum(axis=1, keepdims=True), 1))
+
+
+@storable
+@dataclasses.dataclass(frozen=True)
+class Catalogue:
+    """The sets that made the decoder fail, and how far the noise had to go along each."""
+
+    sets: np.ndarray
+    distances: np.ndarray
+    complete: bool = True  # False if the search is known to have left out sets that matter.
+
+    def patterns(self, code: Code, tags: np.ndarray, shares: np.ndarray) -> list[Pattern]:
+        """All of them, largest share first, given the shares of the rows numbered `tags`."""
+        names, first, which = np.unique(Orbits(np.arange(code.n)).of_sets(self.sets), True, True)
+        sets, totals = self.sets[first], np.bincount(which[tags], shares, len(names))
+        columns = np.diff(odd_checks(code, sets).indptr), self.distances[first], totals
+        found = [
+            Pattern(tuple(bit for bit in bits if bit < code.n), *facts)
+            for bits, *facts in zip(
+                np.sort(sets).tolist(), *(c.tolist() for c in columns), strict=True
+            )
+        ]
+        return sorted(found, key=lambda pattern: (-(pattern.share or 0), pattern.distance))

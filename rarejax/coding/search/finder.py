@@ -1,0 +1,266 @@
+"""The search for a decoder's failure patterns, which become the components of a mixture."""
+
+import math
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.special
+from jaxtyping import Array, Key
+
+from ...core.logspace import log_sum
+from ...proposals.components import Components
+from ...runner.budget import Budget
+from ...runner.devices import call
+from ..channels.tail_probability import Chances
+from ..failure import DecodingFailure
+from ..problem import Problem
+from .absorbing_sets import odd_neighbours
+from .candidates import Candidates, Catalogue
+from .distance import COARSE, FINE, Prober, small_sets, stuck_bits
+from .instantons import instantons
+from .isomorphic_sets import MOST_COPIES, copies_of
+
+_COPIED_CLASSES = 5
+_SAMPLED = 4  # Members of a class that decide whether the others are tried.
+_NEGLIGIBLE = math.log(3e-5)  # Of one pattern's probability over that of all.
+
+
+class PatternSearch:
+    """Measures candidates at one noise level, and finds more among the bits left wrong."""
+
+    def __init__(self, pool: Candidates, problem: Problem, carried: np.ndarray | None):
+        self.chances = Chances.of(problem.event.channel)
+        self.pool, self.code, self.orbits = pool, pool.code, pool.orbits
+        self.width, self.look = pool.width, pool.look
+        self.favoured = pool.given  # Always measured.
+        self.candidates = pool.sets if carried is None else np.concatenate([carried, pool.sets])
+        self.sets = pool.sets[:0]  # Those that fail. A component's tag is a row of this.
+        self.distances = np.zeros(0)
+        self.complete = True  # False if instantons that matter were still turning up.
+
+    def first_components(self, key: Key[Array, ""], problem: Problem, budget: Budget) -> Components:
+        """Measure a few candidates of each class, then the rest of the classes that matter."""
+        prober = Prober(key, problem, budget, self.width)
+        trials = min(max(4e9 / problem.frame_cost, 32768), 2e5, budget.calls_left / 5)
+        trials = min(trials, 3e10 / problem.frame_cost)
+        sets = self.pool.distinct(np.concatenate([self.favoured, self.candidates]))
+        budget.show(f"trying {len(sets)} patterns")
+        a, b, classes = self.pool.classes(sets)
+        order = np.lexsort((np.random.default_rng(0).random(len(sets)), classes))
+        place = np.empty(len(sets), int)
+        place[order] = np.arange(len(sets)) - np.searchsorted(classes[order], classes[order])
+        promise = np.where(np.arange(len(sets)) < len(self.favoured), -1, a + 2.0 * b)
+        sampled = np.flatnonzero((place < _SAMPLED) | (promise < 0))
+        most = max(int(trials / 3 / len(COARSE)), len(self.favoured))
+        sampled = sampled[np.argsort(promise[sampled], kind="stable")[:most]]
+        distances = np.full(len(sets), math.inf)
+        distances[sampled] = self._measured(prober, sets[sampled])
+        log_masses = self.chances.log_chances(distances[sampled], self._sizes(sets[sampled]))
+        if np.any(log_masses > -math.inf):
+            size = classes.max() + 1
+            sums = np.bincount(classes[sampled], np.exp(log_masses - log_masses.max()), size)
+            mean = sums / np.maximum(np.bincount(classes[sampled], minlength=size), 1)
+            log_total = log_masses.max() + math.log(mean @ np.bincount(classes))
+            rest = np.setdiff1d(np.flatnonzero(mean[classes] > 1e-7), sampled)
+            rest = rest[np.argsort(-mean[classes[rest]], kind="stable")][: int(trials / 6)]
+            typical = np.log(mean[classes[rest]]) + log_masses.max()
+            distances[rest] = self._screened(prober, sets[rest], log_total, typical)
+        parts = self._components(sets, self.pool.directions(sets), distances)
+        parts = parts.joined(self._harvest(prober, parts, int(trials / 24)))
+        parts = parts.joined(self._images(prober, parts, int(trials / 12)))
+        parts = parts.joined(self._copies(prober, parts, int(trials / 4)))
+        return self._with_instantons(prober, parts, int(trials / 64))
+
+    def _with_instantons(self, prober: Prober, parts: Components, starts: int) -> Components:
+        if self.chances.threshold is None or not self.look:
+            return parts
+        seeds = self.pool.distinct(np.concatenate([self.sets, self.pool.stopping]))
+        sets, self.complete = instantons(prober, self.pool, seeds, self.chances.threshold, starts)
+        if len(sets) == 0:
+            return parts
+        sizes = self._sizes(sets)
+        logs = sizes * scipy.special.log_ndtr(self.chances.threshold)
+        kept = logs > logs.max() + _NEGLIGIBLE
+        distances = self.chances.distances(logs[kept] - 0.3, sizes[kept])
+        sure = self._components(sets[kept], self.pool.directions(sets[kept]), distances, False)
+        # The others' masses are guesses, and one bit too few would let them crowd these out.
+        excess = max(_log_total(parts) - _log_total(sure) - math.log(10), 0)
+        return parts.replace(log_masses=parts.log_masses - excess).joined(sure)
+
+    def _images(self, prober: Prober, parts: Components, most: int) -> Components:
+        """Try the leading sets' images under a symmetry of the graph that the decoder lacks."""
+        graph = self.pool.graph_orbits
+        leading = parts.heaviest(0 if graph is self.orbits else most, 0.003).tags
+        first = np.sort(np.unique(graph.of_orbits(self.sets[leading]), return_index=True)[1])
+        leading = leading[first[: most // len(graph.powers)]]
+        powers, rows = graph.expanded(self.sets[leading])
+        sets = np.array(graph.powers)[powers[:, None], self.sets[leading[rows]]]
+        new = ~np.isin(self.orbits.of_orbits(sets), self.orbits.of_orbits(self.sets[parts.tags]))
+        return self._like(prober, sets[new], self.distances[leading[rows[new]]])
+
+    def _like(self, prober: Prober, sets: np.ndarray, start: np.ndarray) -> Components:
+        """Sets that resemble ones that fail at these distances, so none is discarded."""
+        directions = self.pool.directions(sets)
+        distances = prober.distances(sets, directions, start, FINE[2:])
+        return self._components(sets, directions, np.minimum(distances, 1.15 * start))
+
+    def _copies(self, prober: Prober, parts: Components, most: int) -> Components:
+        """Complete the leading classes whose sets are too large for the beam."""
+        sets, distances = self.sets[parts.tags], self.distances[parts.tags]
+        new, starts = [self.sets[:0]], [np.zeros(0)]
+        names, rng = self.orbits.of_orbits(sets), np.random.default_rng(0)
+        a, _, classes = self.pool.classes(sets)
+        # The square root keeps one lucky measurement from speaking for its class.
+        merits = np.exp((parts.log_masses - parts.log_masses.max(initial=-1e30)) / 2)
+        merits *= (a > 6) / np.sqrt(np.bincount(classes)[classes])
+        room = MOST_COPIES // len(self.orbits.powers)
+        least = 0.1 * np.bincount(classes, merits).max(initial=0)
+        for _ in range(_COPIED_CLASSES * self.look):
+            totals = np.bincount(classes, merits)
+            if totals.max(initial=0) <= least or prober.budget.exhausted:
+                break
+            chosen = np.argmax(merits * (classes == np.argmax(totals)))
+            copies = self.pool.widened(
+                copies_of(rng, self.code, self.orbits, sets[chosen, : a[chosen]])
+            )
+            alike = np.isin(names, [names[chosen], *self.orbits.of_orbits(copies)])
+            known = np.concatenate([names, *map(self.orbits.of_orbits, new)])
+            new.append(self.pool.distinct(copies, known)[:room])
+            starts.append(np.full(len(new[-1]), distances[alike].mean()))
+            # The class's other shapes may be as numerous, and were harder to come upon.
+            gain = 1 + len(new[-1]) if len(new[-1]) > 4 * alike.sum() else 1
+            merits[classes == classes[chosen]] *= gain * (len(copies) <= room)
+            merits[alike] = 0
+        sets, start = np.concatenate(new), np.concatenate(starts)
+        if len(sets) <= most:
+            return self._like(prober, sets, start)
+        return self._components(sets, self.pool.directions(sets), start)  # Tuning will sort them.
+
+    def suggest(
+        self, problem: Problem, budget: Budget, key: Array, failures: np.ndarray, parts: Components
+    ) -> Components:
+        """Components for failures that the mixture covers poorly.
+
+        A trapped frame shows its pattern in the bits left wrong. A slow one does not, but where the
+        noise is weak its few large values stand out, and serve as a first direction.
+        """
+        prober = Prober(key, problem, budget, self.width)
+        if not self.look:
+            return parts.select(np.arange(0))
+        size = problem.frames_for(2e7, 32, 1024)
+        failures = np.resize(failures, (size, self.code.n))
+        outcomes, wrong = call(eqx.Partial(_wrong_bits, problem.event), failures)
+        budget.charge(outcomes.cost)
+        prober.left_wrong.append(small_sets(wrong, self.width))
+        found = self._harvest(prober, parts, size)
+        if self.chances.threshold is not None:  # There a harmed bit's noise does not stand out.
+            return found
+        marked = failures < scipy.special.ndtri(min(2 / self.code.n, 0.1))
+        marked[np.sum(failures**2 * marked, axis=1) < 8 * marked.sum(axis=1)] = False
+        usable = np.flatnonzero(
+            outcomes.failed & marked.any(axis=1) & (marked.sum(axis=1) <= self.width)
+        )
+        sets = small_sets(marked[usable], self.width)
+        first = np.unique(self.orbits.of_orbits(sets), return_index=True)[1][:256]
+        sets, noise = sets[first], np.pad(failures[usable[first]], ((0, 0), (0, 1)))
+        shifts = np.take_along_axis(noise, sets, axis=1)
+        lengths = np.linalg.norm(shifts, axis=1)
+        distances = prober.distances(sets, shifts / lengths[:, None], lengths, COARSE[2:])
+        distances[distances > self._reach(_log_total(parts), sets) + 1] = math.inf
+        return found.joined(self._components(sets, shifts / lengths[:, None], distances, False))
+
+    def _sizes(self, sets: np.ndarray) -> np.ndarray:
+        return np.count_nonzero(self.pool.directions(sets), axis=1)
+
+    def _reach(self, log_total: float, sets: np.ndarray) -> np.ndarray:
+        """For each set, the distance beyond which it adds nothing."""
+        return self.chances.distances(min(log_total + _NEGLIGIBLE, -1), self._sizes(sets))
+
+    def _harvest(self, prober: Prober, parts: Components, most: int) -> Components:
+        """Try the new sets that the decoder left wrong, those seen most often first."""
+        seen = np.concatenate([self.sets[:0], *prober.left_wrong])
+        names, first, counts = np.unique(self.orbits.of_orbits(seen), True, False, True)
+        new = ~np.isin(names, self.orbits.of_orbits(self.sets[parts.tags])) & self.look
+        sets = seen[first[new]]
+        a, b, _ = self.pool.classes(sets)
+        sets = sets[np.argsort(a + 2.0 * b - 4 * np.log(counts[new]))[:most]]
+        if len(parts):
+            distances = self._screened(prober, sets, _log_total(parts))
+        else:
+            distances = self._measured(prober, sets)
+        return self._components(sets, self.pool.directions(sets), distances)
+
+    def _measured(self, prober: Prober, sets: np.ndarray) -> np.ndarray:
+        start = 1.15 * max(self.chances.harm, 0.5) * np.sqrt(self._sizes(sets))
+        return prober.distances(sets, self.pool.directions(sets), np.maximum(start, 0.5), COARSE)
+
+    def _screened(
+        self, prober: Prober, sets: np.ndarray, log_total: float, guesses: np.ndarray | None = None
+    ) -> np.ndarray:
+        """One trial at its reach discards most candidates, and cheaply, since they decode.
+
+        `guesses` are the logs of the masses that the sets are expected to have.
+        """
+        directions, distances = self.pool.directions(sets), np.full(len(sets), math.inf)
+        reach = self._reach(log_total, sets)
+        near, start = prober.fails(sets, directions, reach), 0.85 * reach
+        if guesses is not None:
+            start = np.minimum(self.chances.distances(guesses, self._sizes(sets)), 0.95 * reach)
+        found = prober.distances(sets[near], directions[near], start[near], FINE)
+        # That one failure is good evidence, unless it only drew more harmed bits than the median.
+        beyond = reach[near] if self.chances.threshold is None else math.inf
+        distances[near] = np.where(found > reach[near], beyond, found)
+        return distances
+
+    def _components(
+        self, sets: np.ndarray, directions: np.ndarray, distances: np.ndarray, graded: bool = True
+    ) -> Components:
+        """One for each image of each set that fails.
+
+        Spare slots go to the other bits of the unsatisfied checks: noise there weakens the only
+        messages that could mend the set. Tuning finds by how much to move them.
+        """
+        n, failing = self.code.n, np.isfinite(distances)
+        sets, distances = sets[failing], distances[failing]
+        shifts, indices = directions[failing] * distances[:, None], sets.copy()
+        roles = np.where((sets < n) & graded, 0, -1)
+        counts, b = odd_neighbours(self.code, sets)
+        a = np.sum(sets < n, axis=1)
+        for i in range(len(sets) * graded):
+            row = slice(counts.indptr[i], counts.indptr[i + 1])
+            bits, values = counts.indices[row], counts.data[row]
+            roles[i, np.isin(sets[i], bits[values < -1])] = 1
+            if (end := a[i] + np.sum(values > 0)) <= self.width:
+                indices[i, a[i] : end], roles[i, a[i] : end] = bits[values > 0], 2
+        powers, rows = self.orbits.expanded(sets)
+        images = np.array(self.orbits.powers)
+        tags = len(self.sets) + np.arange(len(rows))
+        self.sets = np.concatenate([self.sets, images[powers[:, None], sets[rows]]])
+        self.distances = np.concatenate([self.distances, distances[rows]])
+        return Components(
+            images[powers[:, None], indices[rows]],
+            self.chances.shifts(shifts[rows]),
+            roles[rows],
+            self.chances.log_chances(distances, self._sizes(sets))[rows],
+            (a * 2**20 + b)[rows] * graded,
+            tags,
+            n,
+            threshold=self.chances.threshold,
+        )
+
+    def resume(self, catalogue: Catalogue) -> None:
+        self.sets, self.distances = catalogue.sets, catalogue.distances
+        self.complete = catalogue.complete
+
+    def catalogue(self) -> Catalogue:
+        return Catalogue(self.sets, self.distances, self.complete and self.pool.complete)
+
+
+def _log_total(parts: Components) -> float:
+    return float(log_sum(parts.log_masses)) if len(parts) else -math.inf
+
+
+def _wrong_bits(event: DecodingFailure, noise: Array) -> tuple:
+    decoded = jax.vmap(event.decode)(noise)
+    return jax.vmap(event.judge)(decoded), stuck_bits(decoded)

@@ -1,0 +1,1 @@
+"""Normalizing constants of densities."""

@@ -1,0 +1,1 @@
+"""Failure probabilities of a limit state with random inputs."""

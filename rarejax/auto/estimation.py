@@ -30,7 +30,10 @@ _REVISIONS = 2  # Tries, whether or not they succeed.
 _HOPELESS = 1000  # The bound on the remainder, over the covered part.
 
 
-@storable
+@storable(
+    "Coverage",
+    ("covered", "remainder", "log_sums", "failures", "batches", "strays", "log_heaviest", "blamed"),
+)
 @dataclasses.dataclass(frozen=True)
 class Coverage:
     """The state of a covered-plus-remainder estimate."""

@@ -47,7 +47,7 @@ class Effort:
     cap: float  # The least cap on a covered weight, as a multiple of the probability.
 
 
-@storable
+@storable("Plan", ("components", "log_cap", "ladder", "log_covered", "log_remainder", "revision"))
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """Everything that is fixed before the estimate begins."""

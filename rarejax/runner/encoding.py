@@ -4,6 +4,7 @@ import base64
 import dataclasses
 import math
 import zlib
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -18,26 +19,57 @@ from ..proposals.components import Components
 
 T = TypeVar("T", bound=type)
 
-# The names of these classes and of their fields are part of the format of stored results.
-# A field may be added if it has a default, which older files then take.
+# The names in these tables are format 1, and never change. The classes and attributes may.
 _KINDS: dict[str, type] = {}
+_TABLES: dict[type, tuple[str, dict[str, str]]] = {}
 
 
-def storable(kind: T) -> T:
-    _KINDS[kind.__name__] = kind
-    return kind
+def storable(name: str, fields: Mapping[str, str] | Sequence[str]) -> Callable[[T], T]:
+    """A decorator that gives a dataclass its names in stored files.
+
+    Args:
+        name: The record's `$kind`.
+        fields: Each stored field's name and the attribute that holds it, or only the names where
+            they are the same. A field that an older file lacks takes the dataclass's default, and
+            one that only the file has is ignored.
+    """
+    table = dict(fields) if isinstance(fields, Mapping) else {field: field for field in fields}
+
+    def register(kind: T) -> T:
+        attributes = sorted(field.name for field in dataclasses.fields(kind))
+        if attributes != sorted(table.values()):
+            raise TypeError(
+                f"{kind.__name__} has the fields {attributes}, but the table of {name!r} names "
+                f"{sorted(table.values())}. Give each field one stored name."
+            )
+        _KINDS[name], _TABLES[kind] = kind, (name, table)
+        return kind
+
+    return register
 
 
-for _kind in (Components, Estimate, Hits, Ladder, Stages, WeightTail):
-    storable(_kind)
+storable(
+    "Components",
+    ("indices", "shifts", "roles", "log_masses", "groups", "tags", "dim", "across", "threshold"),
+)(Components)
+storable(
+    "Estimate",
+    ("log_value", "moments", "replicas", "survivors", "log_largest", "calls", "work", "flags",
+     "log_ceiling", "losses", "details", "log_floor", "binary"),
+)(Estimate)  # fmt: skip
+storable("Hits", ("numbers",))(Hits)
+storable("Ladder", ("etas", "steps", "step_scales", "log_ratios", "size"))(Ladder)
+storable(
+    "Stages",
+    ("etas", "size", "alive", "strayed", "log_total", "acceptance", "overlap", "outside", "lost"),
+)(Stages)
+storable("WeightTail", ("log_weights",))(WeightTail)
 
 
 def encode(value: Any) -> Any:
-    if type(value) in _KINDS.values():
-        fields = {
-            field.name: encode(getattr(value, field.name)) for field in dataclasses.fields(value)
-        }
-        return {"$kind": type(value).__name__, **fields}
+    if type(value) in _TABLES:
+        name, table = _TABLES[type(value)]
+        return {"$kind": name, **{key: encode(getattr(value, own)) for key, own in table.items()}}
     if isinstance(value, np.ndarray | jax.Array):
         array = np.asarray(value)
         array = array.astype(array.dtype.newbyteorder("<"))
@@ -76,11 +108,21 @@ def _decode(value: Any) -> Any:
     if "$tuple" in value:
         return tuple(_decode(value["$tuple"]))
     if "$kind" in value:
-        kind = _KINDS[value["$kind"]]
-        built: Any = object.__new__(kind)  # The fields were checked when they were first made.
-        for field in dataclasses.fields(kind):
-            added = field.name not in value and field.default is not dataclasses.MISSING
-            content = field.default if added else _decode(value[field.name])
-            object.__setattr__(built, field.name, content)
-        return built
+        return _record(value)
     return {name: _decode(item) for name, item in value.items()}
+
+
+def _record(stored: dict[str, Any]) -> Any:
+    kind = _KINDS[stored["$kind"]]
+    keys = {attribute: key for key, attribute in _TABLES[kind][1].items()}
+    built: Any = object.__new__(kind)  # The fields were checked when they were first made.
+    for field in dataclasses.fields(kind):
+        key = keys[field.name]
+        if key not in stored and field.default is not dataclasses.MISSING:
+            content = field.default
+        elif key not in stored and field.default_factory is not dataclasses.MISSING:
+            content = field.default_factory()
+        else:
+            content = _decode(stored[key])
+        object.__setattr__(built, field.name, content)
+    return built

@@ -23,7 +23,7 @@ from ..problem import Problem
 from ..results.error_rate import Findings
 from .importance import by_importance, gaussian_sigma
 
-storable(Sphere)
+storable("Sphere", ("axis", "offset", "radius", "dim"))(Sphere)
 
 
 def halfway_sphere(n: int, weight: int, sigma: float) -> Sphere:

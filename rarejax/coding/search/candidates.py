@@ -96,7 +96,7 @@ class Candidates:
         return -1.0 * sent[sets] / np.sqrt(np.maximum(sent[sets].sum(axis=1, keepdims=True), 1))
 
 
-@storable
+@storable("Catalogue", ("sets", "distances", "complete"))
 @dataclasses.dataclass(frozen=True)
 class Catalogue:
     """The sets that made the decoder fail, and how far the noise had to go along each."""

@@ -16,8 +16,9 @@ from rarejax import kernels as k
 from rarejax.core import Ladder, LimitState, NoiseScaling, ScoreLevels, Tempering
 from rarejax.estimators.covered import Uncovered
 from rarejax.grids import markov, single_layer
-from rarejax.integrals import anneal
 from rarejax.integrals.envelope import Envelope
+from rarejax.integrals.path import EnvelopePath
+from rarejax.integrals.student_crank_nicolson import StudentCrankNicolson
 from rarejax.proposals import Mixture, tune
 from rarejax.walks.growth import Growth
 
@@ -41,8 +42,8 @@ def chain(kernel, dtype=float):
 
 def annealing(key):
     envelope = jax.tree.map(jnp.asarray, Envelope.around(np.zeros(2), np.ones(2)))
-    settings = jnp.array([0.0, 1.0]), 4, 0.5, jnp.zeros((2, 2))
-    return anneal._run(bowl, (jr.key_data(key), envelope, jnp.zeros((8, 2)), *settings))
+    path = EnvelopePath(envelope, bowl, jnp.zeros((2, 2)))
+    return e.annealed_importance(key, path, StudentCrankNicolson(jnp.array(0.5)), SMOOTH[2])
 
 
 STEP, STAGES = k.CrankNicolson(0.5), {"num_stages": 3}

@@ -1,4 +1,4 @@
-"""Grow a population of chains from each peak until it fills its mode, and fit an envelope to it."""
+"""Adaptive MCMC from each peak, until the chains fill its mode and an envelope fits them."""
 
 import dataclasses
 import math
@@ -8,15 +8,16 @@ import numpy as np
 
 from ..core.logspace import log_sum
 from ..core.status import NONE, Objection
-from .anneal import Annealer
-from .envelope import Envelope, fit, refine, spread_of
-from .search import LARGEST, Points, Search
+from .chains import Chains
+from .envelope import Envelope, Points
+from .fitting import fit, refine, spread_of
+from .multistart import LARGEST, Multistart
 
-_MAX_MODES = 16
+_MAX_MODES = 16  # Each costs 100,000 calls or more to explore.
 _MAX_REPEATS = 4  # Starts that may lead back to a known mode before the rest are taken to as well.
-_MAX_ROUNDS = 60
+_MAX_ROUNDS = 60  # Of moving and refitting. A normal mode settles in four.
 _PLAIN_ROUNDS = 24  # After these, chains that have not settled get a finer envelope to move by.
-_ACCEPTANCE = 0.3
+_ACCEPTANCE = 0.3  # Near the best for a random walk (Roberts, Gelman and Gilks, 1997).
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,23 +58,21 @@ def _alike(old: np.ndarray, new: np.ndarray) -> bool:
     return bool(np.all(np.abs(old.mean(0) - new.mean(0)) <= limits * error + 1e-9))
 
 
-def explore(
-    anneal: Annealer, peak: np.ndarray, reach: np.ndarray, known: list[Mode]
-) -> Mode | None:
+def explore(chains: Chains, peak: np.ndarray, reach: np.ndarray, known: list[Mode]) -> Mode | None:
     """Alternate between moving the chains and refitting. `None` if they cannot leave the peak."""
     if np.max(np.abs(peak)) > LARGEST or np.max(reach) > LARGEST:
         raise _improper(f"it is still high beyond {LARGEST:.0e}")
-    envelope, step_size = Envelope.around(peak, reach), 1 / math.sqrt(anneal.dim)
-    samples, history, mode = np.tile(peak, (anneal.count, 1)), [], None
+    envelope, step_size = Envelope.around(peak, reach), 1 / math.sqrt(chains.dim)
+    samples, history, mode = np.tile(peak, (chains.count, 1)), [], None
     guide = envelope
     for round_ in range(_MAX_ROUNDS):
-        steps = 24 + min(anneal.dim, 100) + round_
-        runs = anneal(guide, (1, 1), steps, step_size, samples)
+        steps = 24 + min(chains.dim, 100) + round_
+        runs = chains.move(guide, steps - 1, step_size, samples)
         samples = runs.positions
         step_size = min(step_size * np.clip(runs.acceptance / _ACCEPTANCE, 0.2, 2), 1)
-        if anneal.budget.exhausted or not np.all(runs.log_target > -np.inf):
+        if chains.budget.exhausted or not np.all(runs.log_target > -np.inf):
             break
-        if len(np.unique(samples, axis=0)) < anneal.count / 4 or np.any(np.ptp(samples, 0) == 0):
+        if len(np.unique(samples, axis=0)) < chains.count / 4 or np.any(np.ptp(samples, 0) == 0):
             if round_ >= 8:
                 return None
             continue
@@ -95,11 +94,11 @@ def explore(
             guide = envelope
         elif round_ % 3 == 0:
             recent = (np.concatenate(column) for column in zip(*history[-3:], strict=True))
-            guide = refine(envelope, next(recent), next(recent), anneal.rng)
+            guide = refine(envelope, next(recent), next(recent), chains.rng)
     return mode
 
 
-def _overhang(modes: list[Mode], points: Points, values: np.ndarray) -> np.ndarray:
+def _uncovered(modes: list[Mode], points: Points, values: np.ndarray) -> np.ndarray:
     """Above 0 where the target exceeds the envelopes by more than it does at the modes' samples."""
     if not modes:
         return np.full(len(points), np.inf)
@@ -108,10 +107,10 @@ def _overhang(modes: list[Mode], points: Points, values: np.ndarray) -> np.ndarr
 
 
 def _is_known(mode: Mode, known: list[Mode]) -> bool:
-    return bool(np.mean(_overhang(known, mode.samples, mode.log_target) > 0) < 0.15)
+    return bool(np.mean(_uncovered(known, mode.samples, mode.log_target) > 0) < 0.15)
 
 
-def find_modes(search: Search, anneal: Annealer, hints: Points) -> tuple[list[Mode], Objection]:
+def find_modes(search: Multistart, chains: Chains, hints: Points) -> tuple[list[Mode], Objection]:
     """Explore from peaks until the envelopes cover all the others, and say what went wrong.
 
     The same is then done for points that the climbs passed. That finds a wide mode which has no
@@ -123,10 +122,10 @@ def find_modes(search: Search, anneal: Annealer, hints: Points) -> tuple[list[Mo
     if len(peaks) == 0:
         return [], budget.exhausted or (Objection.NAN if search.nans else Objection.NO_EVENTS)
     found: list[Mode] = []
-    doubts = _cover(search, anneal, found, peaks, values, by_height=True)
+    doubts = _cover(search, chains, found, peaks, values, by_height=True)
     if found and not doubts:
         points, values = (np.concatenate(column) for column in zip(*search.trail, strict=True))
-        doubts = _cover(search, anneal, found, points, values, by_height=False)
+        doubts = _cover(search, chains, found, points, values, by_height=False)
     # Chains can be slow to leave a high place that holds no mass, such as the neck of a funnel.
     modes = [mode for mode in found if mode.settled]
     least = max((mode.log_mass for mode in modes), default=-np.inf) - 10
@@ -136,8 +135,8 @@ def find_modes(search: Search, anneal: Annealer, hints: Points) -> tuple[list[Mo
 
 
 def _cover(
-    search: Search,
-    anneal: Annealer,
+    search: Multistart,
+    chains: Chains,
     modes: list[Mode],
     points: Points,
     values: np.ndarray,
@@ -148,22 +147,22 @@ def _cover(
     untried, distances = values > -np.inf, np.full(len(points), np.inf)
     while repeats < _MAX_REPEATS and not budget.exhausted:
         known = [mode for mode in modes if mode.settled]
-        overhang = _overhang(known, points, values)
+        excess = _uncovered(known, points, values)
         # To matter, a point under the floor would need a mode e^10 times wider in every direction.
         floor = (
             min((np.median(m.log_target) for m in known), default=-np.inf) - 20 - 10 * search.dim
         )
-        waiting = untried & (overhang > 0) & (values > floor)
+        waiting = untried & (excess > 0) & (values > floor)
         if not waiting.any():
             break
         if len(modes) == _MAX_MODES:
             return doubts | Objection.UNRESOLVED
         # The highest point is the likeliest to matter, and the furthest the likeliest to be new.
-        merit = distances if repeats % 2 else values if by_height else overhang
+        merit = distances if repeats % 2 else values if by_height else excess
         best = np.argmax(np.where(waiting, merit, -np.inf))
         budget.show(f"exploring mode {len(modes) + 1}")
         start, reach = search.surroundings(points[best], values[best])
-        mode = explore(anneal, start, reach, known)
+        mode = explore(chains, start, reach, known)
         distances = np.minimum(distances, np.linalg.norm(points - points[best], axis=1))
         untried &= np.max(np.abs(points - points[best]) / reach, axis=1) > 0.25
         if mode is None:

@@ -1,4 +1,4 @@
-"""Look for a density's peaks, from starts at every scale."""
+"""Multistart ascent: look for a density's peaks, from starts at every scale."""
 
 from collections.abc import Callable
 
@@ -6,18 +6,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..core.cost import Cost
 from ..runner.budget import Budget
 from ..runner.devices import call
-
-Points = Float[np.ndarray, "points dim"]
+from .envelope import Points
 
 LARGEST = 1e15  # Mass that lies further out than this is taken as a sign of an improper density.
-_BATCH = 512
-_ASCENT_STEPS = 120
-_SNAPSHOTS = (0, 8, 16, 32)
+_BATCH = 512  # Starts in a round. A basin that draws 1 % of them is missed once in 170 rounds.
+_ASCENT_STEPS = 120  # Steps can grow or shrink by twelve orders of magnitude, and still converge.
+_SNAPSHOTS = (0, 8, 16, 32)  # Steps whose points are kept: they cross wide modes on the way up.
 
 
 def _values_and_slopes(log_density: Callable[[Array], Array], points: Array) -> tuple[Array, Array]:
@@ -30,7 +29,7 @@ def _values_and_slopes(log_density: Callable[[Array], Array], points: Array) -> 
         return jax.vmap(one)(points), jnp.zeros_like(points)
 
 
-class Search:
+class Multistart:
     """Evaluates one density in batches, and charges them to a budget."""
 
     def __init__(
@@ -77,7 +76,7 @@ class Search:
         return np.concatenate(found)[:_BATCH]
 
     def ascend(self, points: Points) -> tuple[Points, np.ndarray]:
-        """Climb by the gradient's signs, with a step for each coordinate that grows or halves.
+        """Rprop (Riedmiller and Braun, 1993), refusing any step that goes down.
 
         This needs no sense of scale and survives a wall. With no gradient the signs are random.
         """

@@ -22,9 +22,11 @@ __all__ = ["error_rates", "pattern_shares", "plot_files", "stages", "tuning_hist
 _SHOWN = (
     *(field.name for field in dataclasses.fields(Receiver)[1:]),
     "channel",
+    "channel_name",
+    "modulation",
     "requested_method",
 )
-_LEVELS = ("ebn0_db", "crossover", "erasure", "probability")
+_LEVELS = ("ebn0_db", "crossover", "erasure", "raw_ber", "probability")
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -37,6 +39,11 @@ def _text(label: str) -> str:
     """Matplotlib would read `$` as mathematics, and hide a label that begins with `_`."""
     label = label.replace("$", r"\$").encode("utf-8", "replace").decode()
     return " " + label if label.startswith("_") else label
+
+
+def _is_rival(line: dict[str, Any], other: dict[str, Any]) -> bool:
+    same_level = line.get("raw_ber") == other.get("raw_ber")
+    return same_level and line.get("channel_sha256") != other.get("channel_sha256")
 
 
 def _curves(lines: list[dict[str, Any]]) -> dict[str, list[dict[str, Any]]]:
@@ -54,11 +61,24 @@ def _curves(lines: list[dict[str, Any]]) -> dict[str, list[dict[str, Any]]]:
             known += [line["matrix_sha256"]] * (line["matrix_sha256"] not in known)
             code += "'" * known.index(line["matrix_sha256"])
             settings = (
-                f"{name.replace('_', ' ')} {line[name]}" for name in names if line[name] is not None
+                f"{name.replace('_', ' ')} {line[name]}"
+                for name in names
+                if line.get(name) is not None
             )
             label = ", ".join([code, line["decoder"], *settings])
+        # Other channels of the same name and raw error rate cannot be on the same curve.
+        while any(_is_rival(line, other) for other in curves.get(label, ())):
+            label += "'"
         curves.setdefault(label, []).append(line)
     return curves
+
+
+def _probability_label(lines: list[dict[str, Any]]) -> str:
+    labels = (
+        "raw bit error rate" if "raw_ber" in line else "crossover or erasure probability"
+        for line in lines
+    )
+    return ", or ".join(dict.fromkeys(labels))
 
 
 def error_rates(
@@ -87,7 +107,7 @@ def error_rates(
         ax.plot(x[doubtful], y[doubtful], "o", color=colour, markerfacecolor="white")
         ax.plot(x[~seen], high[~seen], "v", color=colour)
     ax.set_yscale("log")
-    ax.set_xlabel("Eb/N0 (dB)" if True in gaussian else "crossover or erasure probability")
+    ax.set_xlabel("Eb/N0 (dB)" if True in gaussian else _probability_label(lines))
     ax.set_ylabel("frame error rate" if rate == "fer" else "bit error rate")
     ax.grid(alpha=0.3)
     ax.legend(fontsize="small")

@@ -69,13 +69,7 @@ def _code(args: argparse.Namespace) -> Code:
         ]
         if not all(bit.is_integer() for bits in more for bit in bits):
             raise ValueError("Bits to puncture or shorten must be whole numbers.")
-        code = Code(
-            code.matrix,
-            name=code.name,
-            punctured=[*code.punctured.tolist(), *map(int, more[0])],
-            shortened=[*code.shortened.tolist(), *map(int, more[1])],
-            warnings=code.warnings,
-        )
+        code = code.without(*([int(bit) for bit in bits] for bits in more))
     for warning in code.warnings:
         print(f"rarejax: warning: {code.name}: {warning}", file=sys.stderr)
     return code
@@ -84,6 +78,7 @@ def _code(args: argparse.Namespace) -> Code:
 def _settings(args: argparse.Namespace) -> dict[str, Any]:
     receiver = [field.name for field in dataclasses.fields(Receiver)]
     settings = _given(args, "method", "rel_error", "max_frames", "max_seconds", *receiver)
+    settings |= _given(args, "modulation", "fading")
     if args.bits:
         settings["bits"] = tuple(args.bits)
     for scale, parts in _given(args, *SCALES).items():

@@ -79,12 +79,19 @@ def _channel(command: argparse.ArgumentParser, required: bool) -> None:
     choice = group.add_mutually_exclusive_group(required=required)
     for flag, name, meaning in (
         ("--ebn0", "ebn0_db", "Eb/N0 in dB, on a Gaussian channel"),
-        ("--esn0", "esn0_db", "Es/N0 in dB"),
+        ("--esn0", "esn0_db", "Es/N0 in dB, for one symbol"),
         ("--sigma", "sigma", "the noise's standard deviation"),
         ("--crossover", "crossover", "probability of a flip, on a binary symmetric channel"),
         ("--erasure", "erasure", "probability of an erasure, on a binary erasure channel"),
     ):
         choice.add_argument(flag, dest=name, type=_levels, nargs="+", metavar="X", help=meaning)
+    add = command.add_argument_group("with Gaussian noise").add_argument
+    add(
+        "--modulation",
+        choices=("bpsk", "qpsk", "16qam", "64qam", "256qam"),
+        help="Gray labels, exact LLRs, ideal interleaver and scrambler; default: bpsk",
+    )
+    add("--fading", choices=("rayleigh",), help="independent, and known to the receiver")
 
 
 def _receiver(command: argparse.ArgumentParser) -> None:

@@ -40,7 +40,11 @@ def rate_heading(line: dict[str, Any]) -> str:
         settings += [f"scale {line['scale']:g}", f"offset {line['offset']:g}"]
     if line["early_stop"] is False:
         settings.append("no early stop")
-    level = ("Eb/N0", "sigma") if line["channel"] == "awgn" else (line["channel"], "p")
+    settings += [line[name] for name in ("modulation", "channel_name") if name in line]
+    if line["channel"] == "rayleigh":
+        settings.append("Rayleigh fading")
+    level = ("Eb/N0", "sigma") if line["sigma"] else (line["channel"], "p")
+    level = ("channel", "raw BER") if "raw_ber" in line else level
     columns = ("FER", "+-", "95 % interval", "BER", "+-", "frames", "seconds", "method", "status")
     title = f"{line['code']} ({line['n']},{line['k']}): " + ", ".join([line["decoder"], *settings])
     return f"{title}\n{_RATE_ROW.format(*level, *columns)}"
@@ -48,10 +52,10 @@ def rate_heading(line: dict[str, Any]) -> str:
 
 def rate_row(line: dict[str, Any]) -> str:
     low, high = line["fer_interval"]
-    level = line["sigma"] or line.get("crossover") or line["erasure"]
+    level = line["sigma"] or line.get("crossover") or line.get("erasure") or line["raw_ber"]
     rows = [
         _RATE_ROW.format(
-            _number(line["ebn0_db"], ".2f"),
+            line.get("channel_sha256", "")[:8] or _number(line["ebn0_db"], ".2f"),
             f"{level:.4g}",
             _rate(line["fer"]),
             _percent(line["fer_rel_error"]),

@@ -1,6 +1,9 @@
 """Error rates of binary linear codes and their decoders."""
 
-from .channels.laws import AWGN, BinaryErasure, BinarySymmetric, sigma_from_db
+from .channels.base import AbstractChannel
+from .channels.discrete import BinaryErasure, BinarySymmetric, Tabulated
+from .channels.gaussian import AWGN, sigma_from_db
+from .channels.modulation import Modulated
 from .codes.code import Code
 from .codes.codewords import low_weight_codewords, random_codewords
 from .codes.patterns import Pattern
@@ -25,6 +28,7 @@ from .results.export import load_results, pool_results, save_failures, write_csv
 
 __all__ = [
     "AWGN",
+    "AbstractChannel",
     "AbstractDecoder",
     "BeliefPropagation",
     "BinaryErasure",
@@ -37,8 +41,10 @@ __all__ = [
     "DecodingFailure",
     "ErrorRate",
     "LinkedOptions",
+    "Modulated",
     "Pattern",
     "ProductDecoder",
+    "Tabulated",
     "describe",
     "error_rate",
     "error_rates",

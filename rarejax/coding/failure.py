@@ -9,7 +9,9 @@ from jaxtyping import Array, Bool, Float
 from ..core import trees
 from ..core.event import AbstractEvent, Outcome
 from ..core.event_paths import ScoreLevels
-from .channels.laws import CERTAIN, AbstractChannel, AbstractTwoValued
+from .channels.base import AbstractChannel, as_channel
+from .channels.interpolated import over_code
+from .channels.quantiles import KNOWN_LLR
 from .codes.code import Code
 from .decoding.base import AbstractDecoder, Decoded, hard_decisions, seed_from
 
@@ -18,11 +20,11 @@ class DecodingFailure(AbstractEvent):
     """The decoder does not end on the all-zero word that was sent. The loss is the bit error rate.
 
     The score of a success rises with the iterations that it took, and between whole numbers of
-    iterations as its least sure bit nears 0. On the symmetric and erasure channels, where many
+    iterations as its least sure bit nears 0. Where the law of the LLR has atoms, and many
     frames tie on both, it also rises as more bits are harmed or nearly so.
 
     Args:
-        info_bits: Count errors only on this many first bits.
+        info_bits: Count errors only on this many first bits; by default, as the code says.
     """
 
     decoder: AbstractDecoder
@@ -31,6 +33,7 @@ class DecodingFailure(AbstractEvent):
     unsent_llr: Float[Array, " n"] | None
     counted: int = eqx.field(static=True)
     dim: int = eqx.field(static=True)
+    breaks_ties: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -44,10 +47,11 @@ class DecodingFailure(AbstractEvent):
             raise ValueError(f"Cannot count errors on {info_bits} bits: the code has {code.n}.")
         if decoder.n != code.n:
             raise ValueError(f"The decoder takes {decoder.n} bits, but the code has {code.n}.")
-        self.decoder, self.channel = decoder, channel
-        self.counted, self.dim = info_bits or code.n, code.n
+        self.decoder, self.channel = decoder, over_code(as_channel(channel), code)
+        self.breaks_ties = self.channel.has_atoms(code.n)
+        self.counted, self.dim = info_bits or code.info_bits or code.n, code.n
         unsent = np.full(code.n, np.nan)
-        unsent[code.punctured], unsent[code.shortened] = 0, CERTAIN
+        unsent[code.punctured], unsent[code.shortened] = 0, KNOWN_LLR
         whole = np.isnan(unsent).all()
         self.sent = None if whole else jnp.asarray(np.isnan(unsent))
         self.unsent_llr = None if whole else jnp.asarray(np.nan_to_num(unsent), float)
@@ -71,7 +75,7 @@ class DecodingFailure(AbstractEvent):
 
     def __call__(self, noise: Float[Array, " n"]) -> Outcome:
         outcome = self.judge(self.decode(noise))
-        if not isinstance(self.channel, AbstractTwoValued):
+        if not self.breaks_ties:
             return outcome
         whole = jnp.ceil(outcome.score)
         score = whole + 0.95 * (outcome.score - whole) - 0.04 * self.channel.slack(noise)

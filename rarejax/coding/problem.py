@@ -5,7 +5,6 @@ import math
 
 from ..core.event import AbstractEvent
 from ..runner.devices import on_cpu
-from .channels.laws import AWGN
 from .codes.code import Code
 from .failure import DecodingFailure, ErrorsByIteration, Guided
 
@@ -41,8 +40,7 @@ class Problem:
     @property
     def noisiness(self) -> float:
         """Rises with the noise level, on one kind of channel."""
-        channel = self.event.channel
-        return float(channel.sigma) if isinstance(channel, AWGN) else math.exp(channel.threshold)  # type: ignore[attr-defined]
+        return self.event.channel.noisiness(self.code.n)
 
     def frames_for(self, work: float, least: int, most: int) -> int:
         """The power of two of failing frames that is about this much work, within the limits.

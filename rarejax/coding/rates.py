@@ -18,7 +18,7 @@ from ..core.status import Objection
 from ..runner import hosts
 from ..runner.budget import Budget
 from ..runner.journal import Journal, ResultsFile
-from .channels.operating_point import SCALES, OperatingPoint
+from .channels.operating_point import OperatingPoint, Sweep
 from .codes.patterns import Pattern, checked_sets
 from .decoding.receiver import Receiver
 from .failure import DecodingFailure
@@ -67,14 +67,13 @@ def error_rates(
         out: A file for results and checkpoints. The same call resumes from it, or goes on to a
             smaller `rel_error` or a higher limit.
         progress: Whether to show a bar; by default only on a terminal.
-        settings: The noise levels, as exactly one of `ebn0_db`, `esn0_db`, `sigma`, `crossover` and
-            `erasure`; `decoder`, one of sum-product, min-sum, map and product, a check rule or an
-            `AbstractDecoder`; the options of `BeliefPropagation`; and `info_bits`, to count errors
-            on that many first bits only.
+        settings: The noise levels, as exactly one of `ebn0_db`, `esn0_db`, `sigma`, `crossover`,
+            `erasure` and `channel`, which is an `AbstractChannel` or a list of them; with the first
+            three, `modulation` and `fading` as in `Modulated`; `decoder`, one of sum-product,
+            min-sum, map and product, a check rule or an `AbstractDecoder`; the options of
+            `BeliefPropagation`; and `info_bits`, to count errors on that many first bits only.
     """
-    given = {scale: v for scale in SCALES if (v := settings.pop(scale, None)) is not None}
-    if len(given) != 1:
-        raise ValueError(f"Give the noise levels as exactly one of {', '.join(SCALES)}.")
+    levels = Sweep.taken_from(settings)
     if method not in METHODS:
         raise ValueError(f"The method is {method!r}. Choose from {', '.join(METHODS)}.")
     if lis is not None and method != "lis":
@@ -89,10 +88,9 @@ def error_rates(
     key, code, receiver = as_key(key), load_code(code), Receiver(**settings)
     if code.k == 0:
         raise ValueError("The code has no information bits: its checks have full rank.")
-    ((scale, values),) = given.items()
-    points = [OperatingPoint(scale, float(value), code.rate) for value in np.ravel(values)]
+    points, receiver = levels.points(code), receiver.for_code(code)
     decoder, info_bits = receiver.build(code), receiver.info_bits
-    events = [DecodingFailure(code, decoder, p.channel(), info_bits=info_bits) for p in points]
+    events = [DecodingFailure(code, decoder, p.channel, info_bits=info_bits) for p in points]
     if out is not None and receiver.describe()["decoder"] == "custom:":
         raise ValueError(
             "Stored results must tell decoders apart. Wrap yours in a named `CustomDecoder`."
@@ -124,14 +122,13 @@ def error_rates(
         "x64": bool(jax.config.values["jax_enable_x64"]),
     }
 
-    hosts.require_same([defining, tuning, points, limits[:3], __version__])
+    hosts.require_same([defining, tuning, [p.fields for p in points], limits[:3], __version__])
 
     def at(point: OperatingPoint, event: DecodingFailure, file: ResultsFile | None) -> ErrorRate:
-        described = {**point.describe(), **defining}
+        described = {**point.fields, **defining}
         journal = Journal(file, {**described, **tuning})
-        # A point's key depends on its noise level, and not on its place in the sweep.
-        own_key = jr.fold_in(key, np.float32(point.sigma or point.value).view(np.uint32))
-        with Budget(*limits, label=str(point), journal=journal) as budget:
+        own_key = jr.fold_in(key, point.number)
+        with Budget(*limits, label=point.label, journal=journal) as budget:
             found = run(own_key, Problem(code, event), budget)
             result = _result(
                 found, budget.earlier_seconds + budget.seconds, {**described, **extras}
@@ -142,7 +139,7 @@ def error_rates(
         level = np.full(len(found.failures), point.value)
         failures = {
             "noise": found.failures,
-            "llr": np.asarray(event.llr(found.failures)),
+            "llr": np.asarray(jax.vmap(event.llr)(found.failures)),
             "level": level,
         }
         return dataclasses.replace(result, patterns=found.patterns, failures=failures)
@@ -163,7 +160,9 @@ def error_rates(
 
 def error_rate(key: Any, code: Any, **options: Any) -> ErrorRate:
     """`error_rates` at one noise level."""
-    if any(np.size(options.get(scale, 0)) != 1 for scale in SCALES):
+    if isinstance(options.get("channel"), Iterator):
+        options["channel"] = list(options["channel"])
+    if len(Sweep.taken_from(dict(options)).values) != 1:
         raise ValueError("`error_rate` takes one noise level. For several, use `error_rates`.")
     (result,) = error_rates(key, code, **options)
     return result

@@ -14,11 +14,14 @@ import numpy as np
 from ..core.logspace import log_sum
 from .bernoulli import BernoulliMixture
 from .mixture import Mixture
+from .tilted import Cells, TiltedMixture
 
 ROLES = 3
 _TRUST = 100  # Draws from a component at which its own evidence counts as much as its group's.
 _FEWEST_FAILURES = 24
 _TINY_SHIFT = 0.05
+
+AnyMixture = Mixture | BernoulliMixture | TiltedMixture
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +40,7 @@ class Components:
         return len(self.tags)
 
     def _rows(self) -> dict[str, np.ndarray]:
-        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)[:-3]}
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(Components)[:-3]}
 
     def replace(self, **fields: object) -> "Components":
         return dataclasses.replace(self, **fields)  # type: ignore[arg-type]
@@ -61,7 +64,7 @@ class Components:
         """Sorted so that blocks of narrow components can skip their unused slots."""
         return self.select(np.argsort(np.sum(self.indices < self.dim, axis=1), kind="stable"))
 
-    def mixture(self, capacity: int, exponent: float = 1.0) -> Mixture | BernoulliMixture:
+    def mixture(self, capacity: int, exponent: float = 1.0) -> AnyMixture:
         """Weights go as mass to the `exponent`. With no components it is the noise's own law."""
         spare = [(0, capacity - len(self)), (0, 0)]
         log_weights = np.pad(exponent * self.log_masses, spare[0], constant_values=-np.inf)
@@ -73,9 +76,31 @@ class Components:
             log_weights - log_weights.max(),
             across=self.across,
         )
+        return self._proposal(mixture)
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the weights are a Gaussian mixture's, so that widths can be tuned too."""
+        return self.threshold is None
+
+    def _proposal(self, mixture: Mixture) -> AnyMixture:
         if self.threshold is None:
             return mixture
         return BernoulliMixture(mixture, jnp.asarray(self.threshold, float))
+
+
+@dataclasses.dataclass(frozen=True)
+class TiltedComponents(Components):
+    """Each shift is the mean that an exponential tilt gives its coordinate, learned alike."""
+
+    cells: tuple = ()  # The fields of `Cells`.
+
+    @property
+    def is_gaussian(self) -> bool:
+        return False
+
+    def _proposal(self, mixture: Mixture) -> AnyMixture:
+        return TiltedMixture(mixture, Cells(*self.cells))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -161,7 +186,7 @@ def _move_each(parts: Components, failures: Failures) -> Components:
 
 def _across(parts: Components, failures: Failures) -> float:
     # In a few dimensions narrowing gains little and hides curved edges.
-    if parts.dim < 16 or parts.threshold is not None:
+    if parts.dim < 16 or not parts.is_gaussian:
         return 1.0
     weights = _clipped(failures.log_weights, np.zeros_like(failures.labels))
     shifts, slots = parts.shifts[failures.labels], parts.indices[failures.labels]

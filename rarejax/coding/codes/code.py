@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import math
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -60,7 +61,7 @@ def binary_matrix(matrix: Any) -> scipy.sparse.csr_array:
     return summed.astype(np.uint8)
 
 
-def _bit_set(role: str, bits: Any, n: int) -> np.ndarray:
+def _bit_list(role: str, bits: Any, n: int) -> np.ndarray:
     bits = np.asarray(sorted(bits) if isinstance(bits, set | frozenset) else bits)
     if bits.size and (bits.ndim != 1 or bits.dtype.kind not in "iu"):
         raise ValueError(
@@ -68,7 +69,7 @@ def _bit_set(role: str, bits: Any, n: int) -> np.ndarray:
         )
     if len(outside := bits[(bits < 0) | (bits >= n)]):
         raise ValueError(f"{role} bit {outside[0]} is not among the bits 0 to {n - 1}")
-    return np.unique(bits).astype(np.int64)
+    return bits.astype(np.int64).ravel()
 
 
 class Code:
@@ -76,6 +77,13 @@ class Code:
 
     `punctured` bits are not sent. `shortened` bits are not sent either, and are known to be 0.
     `warnings` holds what a user should know about the matrix or the way that it was read.
+
+    `transmitted` is the bit that each sent position carries, in the order of sending. The LLRs of a
+    bit that appears more than once are added, and one that does not appear is punctured, unless it
+    is shortened. `info_bits` is the default of the setting of that name.
+
+    >>> Code([[1, 1, 0], [0, 1, 1]], transmitted=[2, 1, 2, 1]).rate
+    0.25
     """
 
     def __init__(
@@ -86,17 +94,34 @@ class Code:
         punctured: Any = (),
         shortened: Any = (),
         warnings: Sequence[str] = (),
+        transmitted: Any = None,
+        info_bits: int | None = None,
     ):
         self.matrix = binary_matrix(matrix)
         self.name = name
         self.m, self.n = map(int, self.matrix.shape)
         self.edges = int(self.matrix.nnz)
-        self.punctured = _bit_set("punctured", punctured, self.n)
-        self.shortened = _bit_set("shortened", shortened, self.n)
+        self.punctured = np.unique(_bit_list("punctured", punctured, self.n))
+        self.shortened = np.unique(_bit_list("shortened", shortened, self.n))
         if len(both := np.intersect1d(self.punctured, self.shortened)):
             raise ValueError(f"bit {both[0]} is both punctured and shortened; it can be only one")
         if len(self.punctured) + len(self.shortened) == self.n:
             raise ValueError(f"all {self.n} bits are punctured or shortened, so none is sent")
+        unsent = np.union1d(self.punctured, self.shortened)
+        self.transmitted = np.setdiff1d(np.arange(self.n), unsent)
+        self._ordered = transmitted is not None
+        if self._ordered:
+            self.transmitted = _bit_list("transmitted", transmitted, self.n)
+            if len(self.transmitted) == 0:
+                raise ValueError("`transmitted` is empty, so no bit is sent")
+            if len(both := np.intersect1d(self.transmitted, unsent)):
+                raise ValueError(f"bit {both[0]} is transmitted, but also punctured or shortened")
+            self.punctured = np.setdiff1d(np.flatnonzero(self.repeats == 0), self.shortened)
+        if info_bits is not None and not (
+            isinstance(info_bits, numbers.Integral) and 1 <= info_bits <= self.n
+        ):
+            raise ValueError(f"`info_bits` is {info_bits!r}, not a whole number from 1 to {self.n}")
+        self.info_bits = None if info_bits is None else int(info_bits)
         self.factors: tuple[Code, ...] = ()
         self.warnings = tuple(dict.fromkeys([*warnings, *self._oddities()]))
 
@@ -104,8 +129,10 @@ class Code:
     def product(factors: Sequence["Code"], *, name: str = "") -> "Code":
         """The arrays whose lines along axis `i` are words of `factors[i]`; bits are in C order."""
         factors = [part for factor in factors for part in factor.factors or (factor,)]
-        if len(factors) < 2 or any(len(f.punctured) + len(f.shortened) for f in factors):
-            raise ValueError("a product needs two codes or more, none punctured or shortened")
+        if len(factors) < 2 or any(np.any(f.repeats != 1) for f in factors):
+            raise ValueError(
+                "a product needs two codes or more, none punctured or shortened or with repeats"
+            )
         sizes = [factor.n for factor in factors]
         n = math.prod(sizes)
         check_size(
@@ -120,6 +147,21 @@ class Code:
         code = Code(scipy.sparse.vstack(blocks), name=name)
         code.factors = tuple(factors)
         return code
+
+    def without(self, punctured: Any = (), shortened: Any = ()) -> "Code":
+        """This code with more bits punctured or shortened."""
+        punctured = _bit_list("punctured", punctured, self.n)
+        shortened = _bit_list("shortened", shortened, self.n)
+        kept = self.transmitted[~np.isin(self.transmitted, np.append(punctured, shortened))]
+        return Code(
+            self.matrix,
+            name=self.name,
+            punctured=np.append(self.punctured, punctured),
+            shortened=np.append(self.shortened, shortened),
+            warnings=self.warnings,
+            transmitted=kept if self._ordered else None,
+            info_bits=self.info_bits,
+        )
 
     def _oddities(self) -> list[str]:
         found = []
@@ -155,7 +197,17 @@ class Code:
     @property
     def rate(self) -> float:
         """Information bits over bits sent."""
-        return self.k / (self.n - len(self.punctured) - len(self.shortened))
+        return self.k / len(self.transmitted)
+
+    @property
+    def repeats(self) -> np.ndarray:
+        """How many times each bit is sent."""
+        return np.bincount(self.transmitted, minlength=self.n)
+
+    @property
+    def positions(self) -> np.ndarray:
+        """For each of `transmitted`, the number that gives its place in a symbol, modulo m."""
+        return np.arange(len(self.transmitted)) if self._ordered else self.transmitted
 
     @functools.cached_property
     def generator(self) -> np.ndarray:
@@ -175,9 +227,10 @@ class Code:
 
     @functools.cached_property
     def digest(self) -> str:
-        """The SHA-256 of the matrix and the unsent bits, whatever file they came from."""
+        """The SHA-256 of the matrix and what is sent, whatever file they came from."""
         sha = hashlib.sha256()
         matrix = self.matrix
-        for part in (matrix.shape, matrix.indptr, matrix.indices, self.punctured, self.shortened):
+        parts = [matrix.shape, matrix.indptr, matrix.indices, self.punctured, self.shortened]
+        for part in parts + [self.transmitted] * self._ordered:
             sha.update(np.concatenate([[len(part)], part]).astype("<i8").tobytes())
         return sha.hexdigest()

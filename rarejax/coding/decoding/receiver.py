@@ -40,6 +40,12 @@ class Receiver:
         common = ("iterations", "early_stop", "schedule", "scale", "offset")
         return (*common, "llr_clip") if self.bits is None else (*common, "bits", "step")
 
+    def for_code(self, code: Code) -> "Receiver":
+        """With the code's own `info_bits`, unless others were given."""
+        if self.info_bits is not None:
+            return self
+        return dataclasses.replace(self, info_bits=code.info_bits)
+
     def build(self, code: Code) -> AbstractDecoder:
         if isinstance(self.decoder, str) and self.decoder not in DECODERS:
             raise ValueError(f"The decoder is {self.decoder!r}. Choose from {', '.join(DECODERS)}.")

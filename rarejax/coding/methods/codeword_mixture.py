@@ -11,7 +11,6 @@ from ...auto.draws import collect_failures, draws
 from ...proposals.components import ROLES, Components, move_roles
 from ...proposals.mixture import Mixture, padded_rows
 from ...runner.budget import Budget
-from ..channels.laws import AWGN
 from ..codes.code import Code
 from ..codes.codewords import minimum_words_through
 from ..codes.patterns import incidence
@@ -39,7 +38,7 @@ def halfway_mixture(
 def is_transitive(problem: Problem) -> bool:
     """Whether the decoder is known to treat all bits alike."""
     named = all(factor.name.startswith(("spc:", "hamming:")) for factor in problem.code.factors)
-    whole = problem.event.counted == problem.code.n and isinstance(problem.event.channel, AWGN)
+    whole = problem.event.counted == problem.code.n and bool(problem.event.channel.gaussian_sigma())
     return (
         problem.event.decoder.traits().reports_iterations
         and bool(problem.code.factors)

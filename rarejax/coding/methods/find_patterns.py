@@ -1,5 +1,6 @@
 """The patterns behind a floor, in one call."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 from ...core.keys import as_key
 from ...core.logspace import log_sum
 from ...runner.budget import Budget
-from ..channels.operating_point import SCALES, OperatingPoint
+from ..channels.modulation import BITS_PER_SYMBOL
+from ..channels.operating_point import Sweep
 from ..codes.code import Code
 from ..codes.codewords import low_weight_codewords
 from ..codes.patterns import Pattern
@@ -20,11 +22,15 @@ from ..problem import Problem
 from .auto import FloorFinder
 
 _LISTED_WORDS = 100
+_FADING_MARGIN = 0.6  # On σ: another 4.4 dB, since fading lowers capacity and flattens the curve.
 
 
-def floor_sigma(code: Code) -> float:
+def floor_sigma(code: Code, modulation: str = "bpsk", fading: str | None = None) -> float:
     """A noise level that is usually in the floor: 4.4 dB inside capacity, and 6 dB if short."""
-    return (0.6 if code.n >= 500 else 0.5) / math.sqrt(2 ** (2 * min(code.rate, 1)) - 1)
+    axes = min(BITS_PER_SYMBOL[modulation], 2)
+    rate = min(code.rate, 1) * BITS_PER_SYMBOL[modulation] / axes
+    margin = (0.6 if code.n >= 500 else 0.5) * (_FADING_MARGIN if fading else 1)
+    return margin / math.sqrt(axes * (2 ** (2 * rate) - 1))
 
 
 def find_patterns(
@@ -43,8 +49,8 @@ def find_patterns(
     are those of `error_rate`, and the noise level may be left out. With `codewords_only` no decoder
     is run, and the search takes all of `max_seconds`.
     """
-    given = {scale: v for scale in SCALES if (v := settings.pop(scale, None)) is not None}
-    if sum(np.size(values) for values in given.values()) > 1:
+    level = Sweep.taken_from(settings, required=False)
+    if len(level.values) > 1:
         raise ValueError("Patterns are found at one noise level. Give one, or none.")
     budget = Budget(1.0, max_frames, max_seconds, progress, "patterns")
     code, receiver = load_code(code), Receiver(**settings)
@@ -53,8 +59,10 @@ def find_patterns(
     graph_key, word_key, key = jr.split(as_key(key), 3)
     found: list[Pattern] = []
     if not codewords_only:
-        scale, value = next(iter(given.items()), ("sigma", floor_sigma(code)))
-        channel = OperatingPoint(scale, float(np.ravel(value)[0]), code.rate).channel()
+        if not level.values:
+            sigma = floor_sigma(code, level.modulation, level.fading)
+            level = dataclasses.replace(level, scale="sigma", values=[sigma])
+        channel = level.points(code)[0].channel
         event = DecodingFailure(code, receiver.build(code), channel, info_bits=receiver.info_bits)
         with budget:
             parts, catalogue = FloorFinder(graph_key, [], True).tuned(

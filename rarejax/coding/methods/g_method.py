@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...core.event import Conditional
-from ..channels.laws import AWGN
+from ..channels.gaussian import AWGN
 from ..codes.code import Code
 from ..decoding.exact import BitwiseMap
 
@@ -24,6 +24,6 @@ def map_bit_error(code: Code, sigma: float, bit: int = 0) -> Conditional:
     """The g-method: the chance that MAP decoding gets `bit` wrong, given the other bits' noise."""
     if not 0 <= bit < code.n:
         raise ValueError(f"There is no bit {bit}: the code's bits are 0 to {code.n - 1}.")
-    if len(code.punctured) + len(code.shortened):
-        raise ValueError("The g-method needs every bit to be sent. Use `error_rate` for this code.")
+    if (code.repeats != 1).any():
+        raise ValueError("The g-method needs every bit to be sent, and once. Use `error_rate`.")
     return Conditional(_Threshold(BitwiseMap(code), AWGN(sigma), bit), code.n - 1)

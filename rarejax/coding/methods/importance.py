@@ -8,15 +8,17 @@ from ...estimators.importance import importance
 from ...proposals.base import AbstractProposal
 from ...runner.budget import Budget
 from ...runner.gather import WithKey, chunks, gather_resumably
-from ..channels.laws import AWGN
 from ..problem import Problem
 from ..results.error_rate import Findings
 
 
 def gaussian_sigma(problem: Problem, method: str) -> float:
-    if not isinstance(problem.event.channel, AWGN):
-        raise ValueError(f"The method {method} is for the Gaussian channel. Use auto.")
-    return float(problem.event.channel.sigma)
+    if (sigma := problem.event.channel.gaussian_sigma()) is None:
+        raise ValueError(
+            f"The method {method} is for the Gaussian channel, with the same noise on every bit "
+            "and no fading or QAM. Use auto."
+        )
+    return sigma
 
 
 def by_importance(

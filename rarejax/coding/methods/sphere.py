@@ -16,7 +16,7 @@ from ...runner.budget import Budget
 from ...runner.devices import call
 from ...runner.encoding import storable
 from ...runner.gather import WithKey, chunks
-from ..channels.laws import AWGN
+from ..channels.gaussian import AWGN
 from ..codes.codewords import low_weight_codewords
 from ..decoding.base import AbstractDecoder
 from ..problem import Problem

@@ -8,7 +8,6 @@ from jaxtyping import Array, Key
 from ...core.keys import host_generator
 from ...proposals.mixture import padded_rows
 from ...runner.encoding import storable
-from ..channels.laws import BinaryErasure
 from ..codes.code import Code
 from ..codes.codewords import low_weight_codewords
 from ..codes.orbits import Orbits
@@ -26,7 +25,8 @@ _LARGEST_STOPPING, _STOPPING_SEARCHES = 40, 5
 def _keeps(problem: Problem, image: np.ndarray) -> bool:
     """Whether failure is known to be as likely after an automorphism of the graph."""
     decoder, counted = problem.event.decoder, problem.event.counted
-    return image[:counted].max() < counted and decoder.commutes_with(problem.code, image)
+    alike = image[:counted].max() < counted and problem.event.channel.commutes_with(image)
+    return alike and decoder.commutes_with(problem.code, image)
 
 
 class Candidates:
@@ -56,7 +56,7 @@ class Candidates:
             rng = host_generator(key)
             largest = min(_LARGEST_GROWN, code.n // 3 + 1)
             pools += map(self.widened, stable_sets(rng, code, self.orbits, largest))
-            if isinstance(problem.event.channel, BinaryErasure):
+            if problem.event.channel.erases(code.n):
                 self.stopping = self._stopping_sets(rng)
         self.sets = self.distinct(np.concatenate(pools))
 

@@ -9,10 +9,10 @@ import scipy.special
 from jaxtyping import Array, Key
 
 from ...core.logspace import log_sum
-from ...proposals.components import Components
+from ...proposals.components import Components, TiltedComponents
 from ...runner.budget import Budget
 from ...runner.devices import call
-from ..channels.tail_probability import Chances
+from ...runner.encoding import storable
 from ..failure import DecodingFailure
 from ..problem import Problem
 from .absorbing_sets import odd_neighbours
@@ -25,12 +25,18 @@ _COPIED_CLASSES = 5
 _SAMPLED = 4  # Members of a class that decide whether the others are tried.
 _NEGLIGIBLE = math.log(3e-5)  # Of one pattern's probability over that of all.
 
+storable(
+    "TiltedComponents",
+    ("indices", "shifts", "roles", "log_masses", "groups", "tags", "dim", "across", "threshold",
+     "cells"),
+)(TiltedComponents)  # fmt: skip
+
 
 class PatternSearch:
     """Measures candidates at one noise level, and finds more among the bits left wrong."""
 
     def __init__(self, pool: Candidates, problem: Problem, carried: np.ndarray | None):
-        self.chances = Chances.of(problem.event.channel)
+        self.chances = problem.event.channel.tails(problem.code.n)
         self.pool, self.code, self.orbits = pool, pool.code, pool.orbits
         self.width, self.look = pool.width, pool.look
         self.favoured = pool.given  # Always measured.
@@ -56,7 +62,7 @@ class PatternSearch:
         sampled = sampled[np.argsort(promise[sampled], kind="stable")[:most]]
         distances = np.full(len(sets), math.inf)
         distances[sampled] = self._measured(prober, sets[sampled])
-        log_masses = self.chances.log_chances(distances[sampled], self._sizes(sets[sampled]))
+        log_masses = self.chances.log_chances(distances[sampled], self._sent(sets[sampled]))
         if np.any(log_masses > -math.inf):
             size = classes.max() + 1
             sums = np.bincount(classes[sampled], np.exp(log_masses - log_masses.max()), size)
@@ -82,7 +88,7 @@ class PatternSearch:
         sizes = self._sizes(sets)
         logs = sizes * scipy.special.log_ndtr(self.chances.threshold)
         kept = logs > logs.max() + _NEGLIGIBLE
-        distances = self.chances.distances(logs[kept] - 0.3, sizes[kept])
+        distances = self.chances.distances(logs[kept] - 0.3, self._sent(sets[kept]))
         sure = self._components(sets[kept], self.pool.directions(sets[kept]), distances, False)
         # The others' masses are guesses, and one bit too few would let them crowd these out.
         excess = max(_log_total(parts) - _log_total(sure) - math.log(10), 0)
@@ -173,9 +179,12 @@ class PatternSearch:
     def _sizes(self, sets: np.ndarray) -> np.ndarray:
         return np.count_nonzero(self.pool.directions(sets), axis=1)
 
+    def _sent(self, sets: np.ndarray) -> np.ndarray:
+        return np.where(self.pool.directions(sets) != 0, sets, self.code.n)
+
     def _reach(self, log_total: float, sets: np.ndarray) -> np.ndarray:
         """For each set, the distance beyond which it adds nothing."""
-        return self.chances.distances(min(log_total + _NEGLIGIBLE, -1), self._sizes(sets))
+        return self.chances.distances(min(log_total + _NEGLIGIBLE, -1), self._sent(sets))
 
     def _harvest(self, prober: Prober, parts: Components, most: int) -> Components:
         """Try the new sets that the decoder left wrong, those seen most often first."""
@@ -206,7 +215,7 @@ class PatternSearch:
         reach = self._reach(log_total, sets)
         near, start = prober.fails(sets, directions, reach), 0.85 * reach
         if guesses is not None:
-            start = np.minimum(self.chances.distances(guesses, self._sizes(sets)), 0.95 * reach)
+            start = np.minimum(self.chances.distances(guesses, self._sent(sets)), 0.95 * reach)
         found = prober.distances(sets[near], directions[near], start[near], FINE)
         # That one failure is good evidence, unless it only drew more harmed bits than the median.
         beyond = reach[near] if self.chances.threshold is None else math.inf
@@ -238,16 +247,18 @@ class PatternSearch:
         tags = len(self.sets) + np.arange(len(rows))
         self.sets = np.concatenate([self.sets, images[powers[:, None], sets[rows]]])
         self.distances = np.concatenate([self.distances, distances[rows]])
-        return Components(
+        parts = Components(
             images[powers[:, None], indices[rows]],
-            self.chances.shifts(shifts[rows]),
+            self.chances.shifts(shifts, self._sent(sets))[rows],
             roles[rows],
-            self.chances.log_chances(distances, self._sizes(sets))[rows],
+            self.chances.log_chances(distances, self._sent(sets))[rows],
             (a * 2**20 + b)[rows] * graded,
             tags,
             n,
             threshold=self.chances.threshold,
         )
+        cells = self.chances.cells
+        return parts if cells is None else TiltedComponents(**vars(parts), cells=tuple(cells))
 
     def resume(self, catalogue: Catalogue) -> None:
         self.sets, self.distances = catalogue.sets, catalogue.distances

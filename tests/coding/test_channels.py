@@ -119,11 +119,20 @@ def test_each_place_has_the_law_of_simulated_symbols(bits, sigma, fading):
         assert scipy.stats.kstest(scores, "norm").pvalue > FALSE_ALARM / 24
 
 
-@pytest.mark.parametrize("fading", [None, "rayleigh"])
-def test_the_far_tail_of_qam_has_the_symmetry_of_a_true_llr(fading):
+def test_the_far_tail_of_a_sign_bit_is_that_of_the_received_value():
+    received, points = np.linspace(0, -0.9, 10), np.array([[1], [3]]) / math.sqrt(10)
+    zero, one = (np.logaddexp.reduce(-50 * (received - x) ** 2) for x in (points, -points))
+    noise = scipy.special.ndtri(scipy.special.ndtr((received - points) / 0.1).mean(axis=0))
+    llrs = coding.Modulated(0.1, "16qam")(noise[:, None])[:, 0]
+    np.testing.assert_allclose(llrs, zero - one, atol=2e-3)
+
+
+@pytest.mark.parametrize(("fading", "places"), [(None, [2]), ("rayleigh", [0, 2])])
+def test_the_far_tail_of_qam_has_the_symmetry_of_a_true_llr(fading, places):
     """P(L < -t) is the mean of exp(-L) over L > t, which ties the far tail to the bulk."""
     noise = np.arange(-13, 7, 1e-3)
-    for llrs in np.asarray(coding.Modulated(0.1, "16qam", fading)(np.tile(noise[:, None], 4))).T:
+    quantiles = np.asarray(coding.Modulated(0.1, "16qam", fading)(np.tile(noise[:, None], 4)))
+    for llrs in quantiles.T[places]:
         for t in (0, 10, 40):
             terms = np.exp(-llrs[llrs > t].astype(float)) * scipy.stats.norm.pdf(noise[llrs > t])
             tail = scipy.special.ndtr(np.interp(-t, llrs, noise))

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Key
 
 from ..core import trees
+from ..core.arguments import checked
 from ..core.estimate import Estimate
 from ..core.ladder import Ladder
 from ..core.logspace import effective_size
@@ -120,6 +121,7 @@ class Scout(eqx.Module):
         return Rung(population, rung.eta, scale, steps, rung.stalls)
 
 
+@checked
 @eqx.filter_jit
 def adaptive_splitting(
     key: Key[Array, ""],

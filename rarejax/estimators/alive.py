@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Key
 
 from ..core import trees
+from ..core.arguments import checked
 from ..core.cost import Cost
 from ..core.estimate import Estimate
 from ..core.event_paths import ScoreLevels
@@ -20,6 +21,7 @@ from ..kernels.base import AbstractKernel
 from ..kernels.repeat import Repeat
 
 
+@checked
 @eqx.filter_jit
 def alive_splitting(
     key: Key[Array, ""],

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Key
 
+from ..core.arguments import checked
 from ..core.estimate import Estimate
 from ..core.ladder import Ladder
 from ..core.path import AbstractPath, Point
@@ -13,6 +14,7 @@ from .layer_estimate import summarize
 from .layers import Means, bridge_terms, run_layers, stage_count
 
 
+@checked
 def bridge_sampling(
     key: Key[Array, ""],
     path: AbstractPath,
@@ -34,6 +36,7 @@ def bridge_sampling(
     return _estimate(key, path, kernel, ladder, stages, num_replicas, bridge, False)
 
 
+@checked
 def parallel_tempering(
     key: Key[Array, ""],
     path: AbstractPath,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Key
 
+from ..core.arguments import checked
 from ..core.estimate import Estimate
 from ..core.event import AbstractEvent, Outcome
 from ..core.logspace import log_sum
@@ -27,6 +28,7 @@ def weighted_draws(
     return points, jax.vmap(event)(points), -proposal.log_ratios(points)
 
 
+@checked
 @eqx.filter_jit
 def importance(
     key: Key[Array, ""], event: AbstractEvent, proposal: AbstractProposal, num_samples: int
@@ -48,6 +50,7 @@ def importance(
     )
 
 
+@checked
 @eqx.filter_jit
 def divide_and_conquer(
     key: Key[Array, ""],

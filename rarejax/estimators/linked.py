@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Key, PyTree
 
+from ..core.arguments import checked
 from ..core.estimate import Estimate
 from ..core.ladder import Ladder
 from ..core.noise import replica_keys
@@ -33,6 +34,7 @@ def summarize(sampler: LinkedSampler, finished: Runs) -> Estimate:
     return estimate.objecting(Objection.INVALID_PATH, ~sampler.ladder.starts(sampler.path))
 
 
+@checked
 @eqx.filter_jit
 def linked_importance(
     key: Key[Array, ""],
@@ -55,6 +57,7 @@ def linked_importance(
     return summarize(sampler, sampler.advance(sampler.start(replica_keys(key, num_replicas))))
 
 
+@checked
 @eqx.filter_jit
 def bridged_linked_importance(
     key: Key[Array, ""],

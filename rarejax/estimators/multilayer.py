@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Key
 
+from ..core.arguments import checked
 from ..core.estimate import Estimate
 from ..core.ladder import Ladder
 from ..core.path import AbstractPath, Point
@@ -15,6 +16,7 @@ from .layers import Means, run_layers, stage_count
 _MIN_EFFECTIVE_SAMPLES = 25
 
 
+@checked
 def multilayer_importance(
     key: Key[Array, ""],
     path: AbstractPath,

@@ -7,6 +7,7 @@ import jax.random as jr
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, Key
 
+from ..core.arguments import checked
 from ..core.cost import Cost
 from ..core.estimate import Estimate
 from ..core.ladder import Ladder
@@ -115,6 +116,7 @@ class ParticleSampler(eqx.Module):
         ).objecting(Objection.INVALID_PATH, ~(self.path.nested & self.ladder.starts(self.path)))
 
 
+@checked
 @eqx.filter_jit
 def sequential_monte_carlo(
     key: Key[Array, ""],
@@ -137,6 +139,7 @@ def sequential_monte_carlo(
     return sampler.summarize(jax.vmap(lambda key: sampler.run(key, num_particles))(keys))
 
 
+@checked
 def annealed_importance(
     key: Key[Array, ""],
     path: AbstractPath,

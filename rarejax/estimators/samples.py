@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, ArrayLike, Float, Key, PyTree
 
+from ..core.arguments import checked
 from ..core.cost import Cost
 from ..core.estimate import Estimate
 from ..core.logspace import effective_size, log_ratio
@@ -84,6 +85,7 @@ def _collect(positions: PyTree, log_weights: Array) -> Samples:
     return Samples(positions, jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf), estimate)
 
 
+@checked
 @eqx.filter_jit
 def importance_samples(
     key: Key[Array, ""],
@@ -101,6 +103,7 @@ def importance_samples(
     return _collect(*_draw(key, log_density, sample, log_proposal, num_samples))
 
 
+@checked
 @eqx.filter_jit
 def uniform_samples(
     key: Key[Array, ""],
@@ -122,6 +125,7 @@ def uniform_samples(
     )
 
 
+@checked
 @eqx.filter_jit
 def rejection_samples(
     key: Key[Array, ""],

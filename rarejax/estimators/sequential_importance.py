@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, Key, PyTree
 
+from ..core.arguments import checked
 from ..core.cost import Cost
 from ..core.estimate import AbstractDetails, Estimate
 from ..core.logspace import log_ratio, log_sum, namespace
@@ -98,6 +99,7 @@ def grow(
     return evolve(key, Population.of(copies), advance, num_steps, resample_below=resample_below)
 
 
+@checked
 @eqx.filter_jit
 def sequential_importance(
     key: Key[Array, ""],

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Key
 
+from ..core.arguments import checked
 from ..core.estimate import Estimate
 from ..core.ladder import Ladder
 from ..core.path import AbstractPath, Point
@@ -14,6 +15,7 @@ from .layer_estimate import summarize
 from .layers import Means, run_layers, stage_count
 
 
+@checked
 def thermodynamic_integration(
     key: Key[Array, ""],
     path: AbstractPath,

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Key, PyTree
 
 from ..core import trees
+from ..core.arguments import checked
 from ..core.cost import Cost
 from ..core.estimate import Estimate
 from ..core.ladder import Ladder
@@ -35,6 +36,7 @@ class _Walker(eqx.Module):
 _Moved = tuple[_Walker, Float[Array, " stages"], Float[Array, " losses"], StepInfo]
 
 
+@checked
 def simulated_tempering(
     key: Key[Array, ""],
     path: AbstractPath,
@@ -55,6 +57,7 @@ def simulated_tempering(
     return _estimate(key, path, kernel, ladder, stages, replica_count(num_replicas), False)
 
 
+@checked
 def multicanonical(
     key: Key[Array, ""],
     path: AbstractPath,

@@ -17,7 +17,7 @@ from ..core.path import AbstractTarget, Point, Stage
 from ..kernels.base import AbstractKernel, StepInfo
 from .model import Grid, Sites, beyond, power, shifted
 from .softening import Softening
-from .trellis import Trellis
+from .trellis import StripChain
 
 
 class AbstractGibbs(AbstractKernel):
@@ -129,7 +129,7 @@ class TreeGibbs(AbstractGibbs):
         tops = np.arange(0, grid.shape[0], self.width * self.num_parts(grid)) + part * self.width
 
         def strip(key: Array, top: Any) -> tuple[Array, Array, Array]:
-            return Trellis(grid, sites, top, self.width, given_below=True).sample(key)
+            return StripChain(grid, sites, top, self.width, given_below=True).sample(key)
 
         strips, _, logs = jax.vmap(strip)(jr.split(key, len(tops)), tops)
         rows = tops[:, None] + np.arange(self.width)

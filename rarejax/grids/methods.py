@@ -129,7 +129,7 @@ def strips(method: Method, particles: int, replicas: int, log_offset: float = 0.
     return Tuned(estimator, log_offset)
 
 
-def tune(
+def size_by_pilot(
     key: Key[Array, ""], method: Method, grid: Grid, source: Grid, budget: Budget, *, lean: bool
 ) -> Tuned:
     """`lean` asks multilayer for the fewest replicas, as suits one output among many."""

@@ -18,7 +18,7 @@ from ..runner.budget import Budget, call_limit
 from ..runner.gather import WithKey, chunks, gather, is_settled
 from .channel import Channel
 from .gibbs import AbstractGibbs
-from .methods import Method, Tuned, oriented, tune
+from .methods import Method, Tuned, oriented, size_by_pilot
 from .model import Grid
 from .single_layer import Overlap
 from .transfer import exact_log_partition
@@ -123,7 +123,7 @@ def estimate_partition(
     if method.name == "transfer":
         return _exact(exact_log_partition(grid))
     tune_key, key = jr.split(key)
-    tuned = tune(tune_key, method, grid, source, budget, lean=False)
+    tuned = size_by_pilot(tune_key, method, grid, source, budget, lean=False)
     if method.name == "strips":
         return tuned.finish(_from_all_sides(key, tuned, grid, budget))
 

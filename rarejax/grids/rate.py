@@ -29,7 +29,15 @@ from ..runner.gather import WithKey, chunks, gather
 from .channel import Channel, noise_level
 from .gibbs import AbstractGibbs
 from .markov import MarkovSource, forward_rate
-from .methods import Method, Tuned, enough_particles, oriented, relative_variance, strips, tune
+from .methods import (
+    Method,
+    Tuned,
+    enough_particles,
+    oriented,
+    relative_variance,
+    size_by_pilot,
+    strips,
+)
 from .model import Grid
 from .partition import estimate_partition, sides
 from .strips import draw
@@ -147,7 +155,7 @@ def _grid_rate(
 def _tune_inner(key: Array, method: Method, grid: Grid, pilot: _Outputs, budget: Budget) -> Tuned:
     if method.name != "strips":
         posterior = grid.times(pilot.fields[np.argmax(pilot.log_weights)])
-        return tune(key, method, posterior, grid, budget, lean=True)
+        return size_by_pilot(key, method, posterior, grid, budget, lean=True)
 
     def variance(particles: int) -> float:
         tuned = strips(method, particles, _INNER_REPLICAS)

@@ -15,12 +15,13 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, Key
 
+from ..core.arguments import checked
 from ..core.estimate import Estimate
 from ..core.logspace import log_ratio
 from ..core.noise import replica_keys
 from ..estimators.sequential_importance import grow, sequential_importance
 from .model import Grid, Limits, Sites
-from .trellis import Trellis, entries
+from .trellis import StripChain, entries
 
 _CHEAP_ENTRIES = 64
 _FIRST_ROW_ENTRIES = 256  # The first row of look-ahead gains the most, so it may cost more.
@@ -99,9 +100,13 @@ class Strips(eqx.Module):
             field = self.outlook[top + 1, cols[:, None], counts[:, None] + np.arange(2)]
             ones, foreseen = grid.row_weights, jnp.sum(self.outlook[top, cols, counts])
         elif self.look_ahead:
-            foreseen = Trellis(grid, sites, top, self.look_ahead, given_below=False).log_partition()
+            foreseen = StripChain(
+                grid, sites, top, self.look_ahead, given_below=False
+            ).log_partition()
         height = self.width + self.look_ahead
-        trellis = Trellis(grid, sites, top, height, given_below=False, log_field=field, ones=ones)
+        trellis = StripChain(
+            grid, sites, top, height, given_below=False, log_field=field, ones=ones
+        )
         strip, log_partition, _ = trellis.sample(key)
         rows = top + np.arange(self.width)
         sites = sites.at[rows].set(strip[: self.width].astype(sites.dtype), mode="drop")
@@ -109,6 +114,7 @@ class Strips(eqx.Module):
         return sites, log_partition - foreseen
 
 
+@checked
 @eqx.filter_jit
 def strip_importance(
     key: Key[Array, ""],

@@ -24,7 +24,7 @@ def entries(grid: Grid, height: int) -> int:
     return grid.alphabet ** (height * (grid.reach[1] + 1))
 
 
-class Trellis(eqx.Module):
+class StripChain(eqx.Module):
     """The chain of the strip of `height` rows from `top` down, which may overhang the grid.
 
     Args:

@@ -4,13 +4,15 @@ from .adapter import BlackJax
 from .base import AbstractKernel, StepInfo
 from .blocks import Block, Sweep
 from .chain import Chains, sample_chain
-from .combine import Cycle, Mixture
+from .combine import Cycle, RandomScan
 from .crank_nicolson import CrankNicolson
 from .gibbs import DiscreteGibbs, Gibbs
 from .integer_slice import IntegerSlice
 from .metropolis import MetropolisHastings, RandomWalk
 from .repeat import Repeat
 from .slice import Slice
+
+Mixture = RandomScan  # Its name in release 0.1.
 
 __all__ = [
     "AbstractKernel",
@@ -24,6 +26,7 @@ __all__ = [
     "IntegerSlice",
     "MetropolisHastings",
     "Mixture",
+    "RandomScan",
     "RandomWalk",
     "Repeat",
     "Slice",

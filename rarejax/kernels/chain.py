@@ -9,6 +9,7 @@ import jax.random as jr
 from jax import lax
 from jaxtyping import Array, Float, Key, PyTree
 
+from ..core.arguments import checked
 from ..core.cost import Cost
 from ..core.noise import replica_keys
 from ..core.path import AbstractTarget, Density, Point
@@ -40,6 +41,7 @@ class Chains(eqx.Module):
         return self._each(rhat)
 
 
+@checked
 @eqx.filter_jit
 def sample_chain(
     key: Key[Array, ""],

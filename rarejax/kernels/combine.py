@@ -51,7 +51,7 @@ class Cycle(AbstractKernel):
         return point, StepInfo(acceptance, functools.reduce(operator.add, (i.cost for i in infos)))
 
 
-class Mixture(AbstractKernel):
+class RandomScan(AbstractKernel):
     """Apply one kernel, chosen at random by `weights`, which are equal by default.
 
     Under `vmap` every kernel runs and one result is kept, so a `Cycle` wastes less.
@@ -78,13 +78,13 @@ class Mixture(AbstractKernel):
     def reversible(self) -> bool:
         return all(kernel.reversible for kernel in self.kernels)
 
-    def reversal(self) -> "Mixture":
+    def reversal(self) -> "RandomScan":
         kernels = tuple(kernel.reversal() for kernel in self.kernels)
-        return eqx.tree_at(lambda mixture: mixture.kernels, self, kernels)
+        return eqx.tree_at(lambda scan: scan.kernels, self, kernels)
 
-    def rescaled(self, factor: Float[Array, ""]) -> "Mixture":
+    def rescaled(self, factor: Float[Array, ""]) -> "RandomScan":
         kernels = tuple(kernel.rescaled(factor) for kernel in self.kernels)
-        return eqx.tree_at(lambda mixture: mixture.kernels, self, kernels)
+        return eqx.tree_at(lambda scan: scan.kernels, self, kernels)
 
     def step(
         self, key: Key[Array, ""], point: Point, target: AbstractTarget

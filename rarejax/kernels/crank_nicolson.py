@@ -9,6 +9,7 @@ from ..core import trees
 from ..core.noise import normal
 from ..core.path import AbstractTarget, Point
 from .base import AbstractKernel, StepInfo
+from .metropolis import flatten_reals
 
 
 class CrankNicolson(AbstractKernel):
@@ -44,9 +45,11 @@ class CrankNicolson(AbstractKernel):
         noise_key, choice_key = jr.split(key)
         jitter, chance = jr.uniform(choice_key, (2,))
         size = jnp.minimum(self.step_size * self.spread ** (2 * jitter - 1), 1)
-        old = point.position
+        old, restore = point.position, lambda vector: vector
+        if not eqx.is_inexact_array(old):
+            old, restore = flatten_reals(old)
         new = jnp.sqrt(1 - size**2) * old + size * normal(noise_key, old.shape)
-        proposal = target(new)
+        proposal = target(restore(new))
         gain = proposal.log_factor - point.log_factor
         if not target.gaussian:
             gain += proposal.log_base - point.log_base + 0.5 * jnp.sum((new - old) * (new + old))

@@ -1,14 +1,15 @@
 """Linked importance sampling from the host: chain lengths from a pilot, long runs in pieces."""
 
 import math
+import operator
 from collections.abc import Iterator
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Key
 
 from ..core.estimate import Estimate
+from ..core.event_paths import AbstractEventPath
 from ..core.ladder import Ladder
 from ..core.noise import replica_keys
 from ..estimators.linked import summarize
@@ -17,6 +18,31 @@ from .budget import Budget
 from .devices import spread, workers
 
 _DRAWS_FOR_A_CALL = 12  # The most exact draws for each call in the chains; a draw costs less.
+
+
+def _under(parent: str, *names: str) -> list[str]:
+    return [f"{parent}.{name}" for name in names]
+
+
+_COST = ("calls", "work", "nans")
+_RECORD = ("log_constant", "acceptance", "overlap", "outside", "lost")
+_POINT = (
+    *("position", "log_base", "log_factor", *_under("cost", *_COST)),
+    *_under("memo", "score", "log_value", "log_losses", *_under("cost", *_COST)),
+)
+# Format 1 stores a batch of runs on an event's path as a list of these arrays, in this order.
+_stored_arrays = operator.attrgetter(
+    "key_data",
+    *_under("runs.link", *_POINT),
+    *_under("runs.chain.point", *_POINT),
+    *_under("runs.chain", "turn", "log_ahead", "log_behind", "log_losses"),
+    *_under("runs.chain.candidate", *_POINT),
+    *_under("runs.chain", "priority", "streak", *_under("record", *_RECORD)),
+    *_under("runs", "log_weight", "log_losses", *_under("records", *_RECORD)),
+    *_under("runs.cost", *_COST),
+    "stage",
+    "state",
+)
 
 
 def with_lengths(
@@ -84,7 +110,7 @@ def linked_runs(
     while True:
         batches = spread(start, [np.uint32(first + i) for i in range(workers())])
         if number == first:
-            batches = [jax.tree.unflatten(jax.tree.structure(batches[0]), each) for each in stored]
+            batches = [eqx.tree_at(_stored_arrays, batches[0], each) for each in stored]
         while batches[0].stage < sampler.ladder.size:
             if budget.exhausted:
                 return
@@ -94,7 +120,8 @@ def linked_runs(
             before, batches = batches, spread(eqx.Partial(_advance, sampler, states), batches)
             for old, new in zip(before, batches, strict=True):
                 budget.charge(new.runs.cost - old.runs.cost)
-            budget.checkpoint(runs=(first, [jax.tree.leaves(batch) for batch in batches]))
+            if isinstance(sampler.path, AbstractEventPath):
+                budget.checkpoint(runs=(first, [list(_stored_arrays(each)) for each in batches]))
             budget.show(f"runs {first * size + 1}+ at stage {batches[0].stage}")
         first += len(batches)
         yield batches

@@ -62,6 +62,13 @@ class AbstractDecoder(eqx.Module):
         seed comes from the LLRs, which is random enough unless they take few values.
         """
 
+    def __hash__(self) -> int:
+        """`jax.jit(decoder)` hashes the decoder, and arrays have no hash."""
+        try:
+            return super().__hash__()
+        except TypeError:
+            return id(self)
+
     def traits(self) -> DecoderTraits:
         """Override this to tell the search more. By default it reads `iterations`, if present."""
         return DecoderTraits(

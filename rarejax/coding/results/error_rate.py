@@ -8,6 +8,8 @@ from ...core.estimate import Estimate
 from ..codes.patterns import Pattern
 
 FORMAT_VERSION = 1
+# Each name in a stored result, which never changes, and the attribute that holds it.
+_STORED = {name: name for name in ("fer", "ber", "method", "seconds", "settings", "explanation")}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +44,11 @@ class ErrorRate:
         return self.fer.status
 
     def stored_fields(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[:-2]}
+        return {name: getattr(self, attribute) for name, attribute in _STORED.items()}
+
+    @classmethod
+    def _from_stored(cls, fields: dict[str, Any]) -> "ErrorRate":
+        return cls(**{own: fields[name] for name, own in _STORED.items() if name in fields})
 
     def to_dict(self) -> dict[str, Any]:
         """The line that `rarejax error-rate --json` prints. An infinite number becomes None."""

@@ -29,7 +29,7 @@ def load_results(*paths: str | os.PathLike) -> list[ErrorRate]:
     resumed.
     """
     runs = (run for path in paths for run in read_runs(path).values())
-    return [ErrorRate(**decode(run["result"])) for run in runs if "result" in run]
+    return [ErrorRate._from_stored(decode(run["result"])) for run in runs if "result" in run]
 
 
 def pool_results(results: Iterable[ErrorRate]) -> list[ErrorRate]:

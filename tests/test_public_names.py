@@ -13,9 +13,10 @@ import rarejax
 from rarejax import coding
 from rarejax.cli.flags import parser
 from rarejax.core.status import Objection
+from tests.members import members
 
 ROOT = Path(__file__).parents[1]
-RELEASES = sorted((ROOT / "tests" / "stored").glob("release_*.json"))
+RELEASES = sorted((ROOT / "tests" / "stored").glob("release_*[0-9].json"))
 PACKAGES = ["rarejax", *(f"rarejax.{name}" for name in rarejax._PACKAGES)]
 
 
@@ -59,6 +60,13 @@ def test_what_was_released_is_still_there(path):
     assert set(release["flags"]) <= flags()
     assert set(release["fields"]) <= fields()
     assert release["statuses"].items() <= {item.label: item.value for item in Objection}.items()
+
+
+@pytest.mark.parametrize("path", RELEASES, ids=lambda path: path.stem)
+def test_released_classes_keep_their_methods_and_attributes(path):
+    release = json.loads(path.with_stem(f"{path.stem}_members").read_text())
+    for name, line in release.items():
+        assert set(line.split()) - set(members(pkgutil.resolve_name(name))) == set(), name
 
 
 def test_every_exported_name_is_in_the_manual():

@@ -22,6 +22,9 @@ class Ladder(eqx.Module):
         steps: Transitions of the kernel at each stage; one number serves for all.
         step_scales: Factors on the kernel's step size at each stage.
         log_ratios: Rough logs of each stage's normalizing constant over the previous one's.
+
+    >>> int(Ladder([0.0, 0.5, 1.0], steps=20).size)
+    3
     """
 
     etas: Float[Array, " room"]

@@ -1,4 +1,4 @@
-"""A population that chooses its own stages, step sizes and numbers of steps."""
+"""Adaptive multilevel splitting (Cérou and Guyader, 2007), used as a pilot for a fixed ladder."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Splitting whose stages run for as long as they need, without bias."""
+"""Splitting with a fixed number of successes (Amrein and Künsch, 2011), which is unbiased."""
 
 import equinox as eqx
 import jax

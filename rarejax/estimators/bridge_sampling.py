@@ -1,4 +1,4 @@
-"""Bridge sampling between neighbouring stages, with or without swaps between their chains."""
+"""Bridge sampling (Meng and Wong, 1996), alone or with parallel tempering (Geyer, 1991)."""
 
 import equinox as eqx
 import jax.numpy as jnp

@@ -1,4 +1,4 @@
-"""Bridge densities between two neighbouring stages."""
+"""The geometric and optimal bridge densities (Bennett, 1976; Meng and Wong, 1996)."""
 
 import math
 from typing import Literal

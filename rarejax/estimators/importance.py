@@ -1,4 +1,4 @@
-"""Importance sampling of an event, and Srinivasan and Wang's measures of how well it works."""
+"""Importance sampling of an event, with the measures of gain of Srinivasan and Wang (2010)."""
 
 import math
 
@@ -39,6 +39,12 @@ def importance(
     proposal hardly ever visits is missing from both the value and its error, and no diagnostic
     can see that; `rarejax.probability` adds a second method for what the proposal leaves out.
     `effective_replicas` is the effective sample size, and `details.pareto_k(estimate)` is k̂.
+
+    >>> from rarejax import core, proposals
+    >>> event = core.LimitState(lambda x: 6 - x[0], 1)  # Q(6) = 9.87e-10.
+    >>> shifted = proposals.Mixture.of_means(jnp.array([[6.0]]))
+    >>> print(f"{importance(0, event, shifted, 10_000).value * 1e9:.0f}e-9")
+    1e-9
     """
     _, outcomes, log_weights = weighted_draws(replica_keys(key, num_samples), event, proposal)
     log_values = outcomes.log_value + log_weights

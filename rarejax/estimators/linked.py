@@ -1,4 +1,4 @@
-"""Neal's linked importance sampling (LIS), and its bridged form."""
+"""Linked importance sampling, or LIS (Neal, 2005), and its bridged form."""
 
 import equinox as eqx
 import jax
@@ -52,6 +52,12 @@ def linked_importance(
     ladder was chosen with another key. On other paths it is low by the chance that a run made
     backwards from the target would find no link. Long chains make that negligible, and `status`
     objects where it may not be. `details.table()` describes each stage.
+
+    >>> from rarejax import core, kernels
+    >>> path = core.ScoreLevels(core.LimitState(lambda x: 2 - x[0], 1))  # Q(2) = 0.0228.
+    >>> ladder = core.Ladder([path.start, -1.0, path.end], steps=100)
+    >>> print(f"{linked_importance(0, path, kernels.CrankNicolson(0.5), ladder).value:.2f}")
+    0.02
     """
     sampler = LinkedSampler(path, kernel, ladder, bridge)
     return summarize(sampler, sampler.advance(sampler.start(replica_keys(key, num_replicas))))

@@ -1,4 +1,4 @@
-"""Molkaraie and Loeliger's multilayer importance sampling."""
+"""Multilayer importance sampling (Molkaraie and Loeliger, 2013)."""
 
 import equinox as eqx
 import jax.numpy as jnp

@@ -1,4 +1,4 @@
-"""Annealed importance sampling and sequential Monte Carlo along a path."""
+"""Annealed importance sampling (Neal, 2001) and SMC samplers (Del Moral et al., 2006)."""
 
 import equinox as eqx
 import jax

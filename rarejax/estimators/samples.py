@@ -1,4 +1,4 @@
-"""Independent draws with weights: uniform, importance and rejection sampling of any density."""
+"""Uniform, importance and rejection sampling of any density (MacKay, 2003, chapter 29)."""
 
 from collections.abc import Callable
 
@@ -113,7 +113,12 @@ def uniform_samples(
     *,
     num_samples: int,
 ) -> Samples:
-    """Importance sampling of the box between two corners. A box turned inside out gives "nan"."""
+    """Importance sampling of the box between two corners. A box turned inside out gives "nan".
+
+    >>> samples = uniform_samples(0, lambda x: -(x**2) / 2, -5.0, 5.0, num_samples=10_000)
+    >>> print(f"{jnp.exp(samples.log_weights).mean():.1f}")  # The square root of 2π.
+    2.5
+    """
     corner, far = jnp.broadcast_arrays(jnp.asarray(low, float), jnp.asarray(high, float))
     log_volume = jnp.sum(jnp.log(far - corner))
 

@@ -1,4 +1,4 @@
-"""Sequential importance sampling of any model that is built up step by step."""
+"""Sequential importance sampling (Liu and Chen, 1998) of a model that is built step by step."""
 
 from collections.abc import Callable
 from typing import Any, Self

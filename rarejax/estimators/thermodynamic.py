@@ -1,4 +1,4 @@
-"""Thermodynamic integration."""
+"""Thermodynamic integration (Kirkwood, 1935), or path sampling (Gelman and Meng, 1998)."""
 
 import equinox as eqx
 import jax

@@ -1,4 +1,4 @@
-"""Umbrella sampling: one chain that wanders over a whole path, with learned weights."""
+"""Umbrella sampling (Torrie and Valleau, 1977): one chain over a path, with learned weights."""
 
 from collections.abc import Callable
 
@@ -46,7 +46,7 @@ def simulated_tempering(
     num_replicas: int = 16,
     num_stages: int | None = None,
 ) -> Estimate:
-    """Make the stage part of the chain's state, and compare the time spent at the two ends.
+    """Simulated tempering (Marinari and Parisi, 1992): compare a chain's time at the two ends.
 
     A chain keeps its heading along the ladder until a move is refused, which avoids a random walk.
     Each measures `sum(ladder.steps)` steps, after half as many in which all learn the weights that
@@ -67,7 +67,7 @@ def multicanonical(
     num_replicas: int = 16,
     num_stages: int | None = None,
 ) -> Estimate:
-    """Sample the weighted sum of all the stages as one density, and reweight to the two ends.
+    """Multicanonical sampling (Berg and Neuhaus, 1992) of the weighted sum of all the stages.
 
     On `ScoreLevels` that density is a step function of the score, learned so that its histogram is
     nearly flat. Each step visits every stage, so use a path on which changing stage is free. The

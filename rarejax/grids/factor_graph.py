@@ -1,4 +1,4 @@
-"""Exact sum-product and exact sampling on discrete factor graphs without cycles."""
+"""Sum-product (Kschischang, Frey and Loeliger, 2001) and exact sampling on cycle-free graphs."""
 
 import math
 from collections.abc import Sequence

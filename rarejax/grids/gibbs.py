@@ -1,4 +1,4 @@
-"""Gibbs samplers for grids: by sites, by strips, and by rectangles for weight limits."""
+"""Gibbs samplers for grids: by sites, by trees (Hamze and de Freitas, 2004) and by rectangles."""
 
 import abc
 import itertools

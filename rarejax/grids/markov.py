@@ -1,4 +1,4 @@
-"""One dimension: run-length constraints, Markov sources, and the forward algorithm."""
+"""Run-length constraints (Shannon, 1948), Markov sources and the forward algorithm."""
 
 import math
 from typing import Any
@@ -58,7 +58,11 @@ class MarkovSource(eqx.Module):
 
 
 def run_length_capacity(d: int, k: int | None = None) -> float:
-    """The capacity in bits of sequences whose ones are `d` to `k` zeros apart."""
+    """The capacity in bits of sequences whose ones are `d` to `k` zeros apart.
+
+    >>> print(f"{run_length_capacity(1):.4f}")  # log₂ of the golden ratio.
+    0.6942
+    """
     return max(math.log2(_perron(_run_length_graph(d, k))[0]), 0.0)
 
 

@@ -50,6 +50,10 @@ def partition_function(
         kernel: The Gibbs sampler of "multilayer" and "harmonic".
         max_calls: A call is one strip of one particle, or one Gibbs sweep. Without any limit, the
             run ends after about a minute's work.
+
+    >>> from rarejax.grids import hard_square
+    >>> round(float(partition_function(0, hard_square(3, 3)).value))
+    63
     """
     chosen, grid = Method(method, width, look_ahead, kernel), oriented(grid)
     if chosen.name == "source":

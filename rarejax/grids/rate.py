@@ -1,4 +1,4 @@
-"""The information rate of a grid source over the Gaussian channel.
+"""The information rate of a grid source in Gaussian noise (Molkaraie and Loeliger, 2013).
 
 For a simulated pair (x, y), log p(y | x) - log p(y) has the mean I(X; Y). With the field
 p(y | ·) / p(y | x), it is log Z - log Z(y), and an inner estimator gives Z(y).

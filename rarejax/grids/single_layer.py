@@ -1,4 +1,4 @@
-"""Molkaraie and Loeliger's estimators that average one weight along Gibbs chains.
+"""The estimators of Molkaraie and Loeliger (2013) that average one weight along Gibbs chains.
 
 Each is importance sampling from the chains' law to another. When the two overlap too little, the
 average looks settled and is wrong, and nothing in the chains shows it. So the other law is sampled

@@ -1,4 +1,4 @@
-"""A grid built strip by strip, as a model for sequential importance sampling.
+"""Sequential Monte Carlo over the strips of a grid (Naesseth, Lindsten and Schön, 2014).
 
 Each strip is drawn exactly, given the rows above it and summed over a few rows below. That sum
 twists the auxiliary distributions towards the true marginals, and leaves the weights nearly flat.

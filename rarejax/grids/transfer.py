@@ -1,4 +1,4 @@
-"""The exact partition function of a narrow grid, by a transfer matrix applied site by site."""
+"""The exact partition function of a narrow grid, by transfer matrix (Kramers and Wannier, 1941)."""
 
 import math
 from typing import Any

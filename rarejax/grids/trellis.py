@@ -1,4 +1,4 @@
-"""A strip of a few rows, given the rest of the grid, is a chain: sum over it and sample it exactly.
+"""Forward filtering and backward sampling on a strip of rows, given the rest of the grid.
 
 One symbol of the chain is a column of the strip, and its state is as many columns as the factors
 reach back. An entry of a table is a state followed by a symbol, the oldest column first.

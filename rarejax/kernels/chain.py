@@ -57,6 +57,13 @@ def sample_chain(
 
     `target` is a log density, or a stage of a path. Each chain takes `burn_in` steps, and then
     keeps every `thin`-th state until it has `num_draws`.
+
+    >>> from rarejax.kernels import RandomWalk
+    >>> chains = sample_chain(
+    ...     0, lambda x: -((x - 3) ** 2) / 2, RandomWalk(2.0), jnp.zeros(4), num_draws=1000
+    ... )
+    >>> chains.positions.shape, round(float(chains.positions.mean()))
+    ((4, 1000), 3)
     """
     if num_draws < 1 or burn_in < 0 or thin < 1:
         raise ValueError(

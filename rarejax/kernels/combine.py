@@ -1,4 +1,4 @@
-"""Kernels made of other kernels."""
+"""Systematic and random scans: cycles and mixtures of kernels (Tierney, 1994)."""
 
 import functools
 import operator

@@ -1,4 +1,4 @@
-"""Neal's autoregressive proposal, also known as preconditioned Crank–Nicolson."""
+"""The autoregressive proposal (Neal, 1998): preconditioned Crank–Nicolson (Cotter et al., 2013)."""
 
 import equinox as eqx
 import jax.numpy as jnp

@@ -1,4 +1,4 @@
-"""Gibbs sampling."""
+"""Gibbs sampling (Geman and Geman, 1984): draws from conditional distributions."""
 
 from collections.abc import Callable
 

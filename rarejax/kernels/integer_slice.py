@@ -1,4 +1,4 @@
-"""Skilling's slice sampler for integers."""
+"""Slice sampling of integers (Skilling and MacKay, 2003)."""
 
 from collections.abc import Sequence
 

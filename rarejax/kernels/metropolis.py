@@ -1,4 +1,4 @@
-"""Metropolis–Hastings updates."""
+"""Metropolis–Hastings updates (Metropolis et al., 1953; Hastings, 1970)."""
 
 from collections.abc import Callable
 

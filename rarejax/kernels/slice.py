@@ -1,4 +1,4 @@
-"""Slice sampling of real numbers."""
+"""Slice sampling of real numbers (Neal, 2003)."""
 
 import equinox as eqx
 import jax

@@ -60,6 +60,9 @@ def count(
             all walks is `details.mean`, with the standard error `details.error`.
         max_calls: A call is up to 8 steps of one walk. Without any limit, the run ends after 2³⁰
             steps.
+
+    >>> round(float(count(0, 3).value))
+    36
     """
     if dim not in BASES:
         raise ValueError(f"`dim` is {dim!r}. Use 2 (the square lattice) or 3 (the cubic one).")

@@ -1,4 +1,4 @@
-"""Self-avoiding walks that grow from the origin, as a model for sequential importance sampling."""
+"""Self-avoiding walks grown step by step (Rosenbluth and Rosenbluth, 1955)."""
 
 import itertools
 import operator

@@ -1,4 +1,4 @@
-"""Belief propagation for one frame, which `vmap` turns into a fast decoder of batches."""
+"""Belief propagation (Gallager, 1962) for one frame; `vmap` makes it a fast decoder of batches."""
 
 import math
 from collections.abc import Callable
@@ -41,6 +41,10 @@ class BeliefPropagation(AbstractDecoder):
         bits: For fixed-point min-sum, the widths of channel values and messages, and optionally
             of posteriors. The message width takes the place of `llr_clip`.
         step: The LLR that one unit stands for in fixed point.
+
+    >>> decoder = BeliefPropagation(Code([[1, 1, 0], [0, 1, 1]]), iterations=3)
+    >>> decoder(jnp.array([2.0, -1.0, 2.0])).bits.tolist()
+    [False, False, False]
     """
 
     schedule: AbstractSchedule

@@ -46,6 +46,10 @@ class CustomDecoder(AbstractDecoder):
             with a row for each frame. It is never called from two threads at once.
         iterations: The most that the function makes.
         name: Tells this decoder from others in stored results, which need one.
+
+    >>> adder = CustomDecoder(Code([[1, 1]]), lambda llr: llr + llr[::-1], name="adder")
+    >>> adder(jnp.array([1.0, -3.0])).bits.tolist()
+    [True, True]
     """
 
     function: Callable[[Any], Any]

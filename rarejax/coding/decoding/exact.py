@@ -1,4 +1,4 @@
-"""Exact bitwise maximum a posteriori decoding."""
+"""Exact bitwise maximum a posteriori (MAP) decoding (Bahl, Cocke, Jelinek and Raviv, 1974)."""
 
 import equinox as eqx
 import jax
@@ -43,6 +43,9 @@ class BitwiseMap(AbstractDecoder):
 
     This minimizes the bit error rate; the decisions need not form a codeword. A code whose
     trellis is too large is refused with a `ValueError`.
+
+    >>> BitwiseMap(Code([[1, 1, 0], [0, 1, 1]]))(jnp.array([2.0, -1.0, 2.0])).llr.round().tolist()
+    [3.0, 3.0, 3.0]
     """
 
     trellis: Trellis | None  # None for a short single parity check, which has a closed form.

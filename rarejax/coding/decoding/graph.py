@@ -1,4 +1,4 @@
-"""The Tanner graph as gather tables, with nodes grouped by degree."""
+"""The Tanner graph (Tanner, 1981) as gather tables, with nodes grouped by degree."""
 
 import math
 from collections.abc import Iterator

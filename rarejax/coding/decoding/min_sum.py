@@ -1,4 +1,4 @@
-"""The min-sum rule, in floating and in fixed point."""
+"""Min-sum check-node updates, normalized or offset (Chen et al., 2005), in float or fixed point."""
 
 import functools
 import operator

@@ -1,4 +1,4 @@
-"""Iterative decoding of a product code, one dimension at a time."""
+"""Iterative decoding of a product code, a dimension at a time (Rankin and Gulliver, 2001)."""
 
 import functools
 import math

@@ -1,4 +1,4 @@
-"""The arithmetic of messages: what a bit adds up, and what a check replies.
+"""Variable-node and check-node updates.
 
 A rule holds LLRs in a number format of its own, in which 0 is an LLR of 0 and signs agree with
 the LLR's. All operations are elementwise, so the frames of a batch fill the vector lanes.

@@ -1,4 +1,4 @@
-"""One iteration of message passing, for a block of frames on the last axis."""
+"""One flooding or layered (Hocevar, 2004) iteration, for a block of frames on the last axis."""
 
 import abc
 

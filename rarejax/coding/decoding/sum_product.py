@@ -1,4 +1,4 @@
-"""The sum-product rule."""
+"""The sum-product check-node update (Gallager, 1962)."""
 
 import functools
 import math

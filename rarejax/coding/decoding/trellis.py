@@ -1,4 +1,4 @@
-"""The minimal trellis of a code, and the forward-backward recursion on it."""
+"""The minimal trellis of a code, and the BCJR recursion on it (Bahl et al., 1974)."""
 
 import functools
 import itertools

@@ -12,11 +12,7 @@ import jax
 import jax.random as jr
 
 from rarejax import coding
-from rarejax.auto.planning import EXPLOITING, improve
-from rarejax.coding.methods.auto import effort_for
-from rarejax.coding.problem import Problem
-from rarejax.coding.search.candidates import Candidates
-from rarejax.coding.search.finder import PatternSearch
+from rarejax.auto import Auto
 from rarejax.estimators import importance
 from rarejax.proposals import tune
 from rarejax.runner import Budget, WithKey, chunks, gather
@@ -34,23 +30,22 @@ def main() -> None:
     code = coding.load_code("spc:4" if args.quick else args.code)
     channel = coding.AWGN(coding.sigma_from_db(args.ebn0, code.rate))
     decoder = coding.BeliefPropagation(code, iterations=args.iterations)
-    problem = Problem(code, event := coding.DecodingFailure(code, decoder, channel))
+    event = coding.DecodingFailure(code, decoder, channel)
     search_key, tune_key, key = jr.split(jr.key(args.seed), 3)
-    effort, frames = effort_for(problem), args.frames
+    finder = coding.PatternFinder(search_key, code, event)
+    settings, frames = finder.settings(), args.frames
     if args.quick:
-        effort, frames = dataclasses.replace(effort, capacity=16, batch=BATCH, batches=2), BATCH
-
-    search = PatternSearch(Candidates(search_key, problem, [], True), problem, None)
-    parts = search.first_components(search_key, problem, Budget(1.0))
-    parts = parts.heaviest(effort.capacity).by_width()
-    start, nothing = parts.mixture(len(parts), EXPLOITING), parts.heaviest(0)
+        settings, frames = dataclasses.replace(settings, capacity=16, tuning_draws=BATCH), BATCH
+    method = Auto(event, finder, settings)
+    parts = method.find(search_key, Budget(1.0)).heaviest(settings.capacity).by_width()
+    start = parts.mixture(len(parts), settings.exploiting)
 
     def in_closed_form():
-        better, _ = improve(tune_key, event, parts, lambda *_: nothing, effort, Budget(1.0))
-        return better.mixture(len(parts), EXPLOITING)
+        better = method.tune(tune_key, parts, Budget(1.0)).components
+        return better.mixture(len(better), settings.exploiting)
 
     def by_optax():
-        steps = effort.steps * effort.batches * effort.batch // BATCH
+        steps = settings.tuning_steps * settings.tuning_draws // BATCH
         return tune(tune_key, event, start, steps=steps, batch_size=BATCH)[0]
 
     rows = []

@@ -20,6 +20,7 @@ _HOMES = {
     "use_all_cores": "runner.devices",
 }
 _PACKAGES = (
+    "auto",
     "coding",
     "core",
     "estimators",

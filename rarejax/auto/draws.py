@@ -1,75 +1,135 @@
-"""Draws from a mixture, brought back to the host to learn from or to count."""
+"""Draws from a mixture, and their importance weights."""
 
 import itertools
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Key
+from jax import lax
+from jaxtyping import Array, Float, Int, Key
 
 from ..core.estimate import Estimate
-from ..core.event import AbstractEvent, Outcome
-from ..core.status import Objection
-from ..estimators.importance import weighted_draws
+from ..core.event import Outcome
 from ..estimators.tail import WeightTail
-from ..proposals.bernoulli import BernoulliMixture
+from ..proposals.base import AbstractProposal
 from ..proposals.components import Failures
-from ..proposals.mixture import Mixture
 from ..runner.budget import Budget
-from ..runner.gather import WithKey, chunks
+from ..runner.devices import Resident, on_cpu
+from ..runner.evaluator import Evaluator, cost_fields, real
+from ..runner.splitting import Weigh
+
+_TILE = 64  # Points weighed at a time on a CPU, where those that need no weight are skipped.
 
 
 class Draws(NamedTuple):
-    points: np.ndarray
+    """One batch, on the host."""
+
     outcomes: Outcome
-    log_weights: np.ndarray
-    labels: np.ndarray
+    log_weights: Float[np.ndarray, " batch"]  # log p / q, of the failures.
+    labels: Int[np.ndarray, " batch"]  # The component that drew each.
+    points: Float[np.ndarray, "batch dim"] | None
 
     def estimate(self, log_cap: float = np.inf) -> Estimate:
         """Of the failures whose weight is at most the cap."""
-        log_weights = np.where(self.log_weights <= log_cap, self.log_weights, -np.inf).astype(float)
+        counted = self.outcomes.failed & (self.log_weights <= log_cap)
+        log_weights = np.where(counted, self.log_weights, -np.inf).astype(float)
         log_values = self.outcomes.log_value + log_weights
         return Estimate.from_replicas(
             log_values,
             log_losses=self.outcomes.log_losses + log_weights[:, None],
-            calls=np.sum(self.outcomes.cost.calls),
-            work=np.sum(self.outcomes.cost.work),
-            flags=int(Objection.NAN) * bool(self.outcomes.cost.nans.any()),
             log_ceiling=log_cap,
             details=WeightTail.of(log_values) if log_cap == np.inf else None,
+            **cost_fields(self.outcomes.cost),
         )
 
 
-def _draw(
-    key: Array, event: AbstractEvent, mixture: Mixture | BernoulliMixture, size: int
-) -> Draws:
-    keys = jr.split(key, size)
-    return Draws(*weighted_draws(keys, event, mixture), jax.vmap(mixture.choose)(keys))  # type: ignore[arg-type]
+def _sample(key: Array, mixture: Any, size: int, number: Array) -> tuple[Array, Array]:
+    keys = jr.split(jr.fold_in(key, number), size)
+    return jax.vmap(mixture.sample)(keys), jax.vmap(mixture.choose)(keys)
+
+
+def _log_weights(mixture: AbstractProposal, points: Array, scores: Array, least: Array) -> Array:
+    """log p / q of the points whose score is at least `least`. The others' mean nothing."""
+    if not on_cpu() or len(points) <= _TILE:
+        return -mixture.log_ratios(points)
+    needed = scores >= least
+    places = jnp.cumsum(needed, dtype=jnp.int32) - 1
+    rows = jnp.arange(len(points), dtype=jnp.int32)
+    order = jnp.zeros_like(rows).at[jnp.where(needed, places, len(rows))].set(rows, mode="drop")
+
+    def weigh(tile: Array, packed: Array) -> Array:
+        some = points[lax.dynamic_slice_in_dim(order, tile * _TILE, _TILE)]
+        return lax.dynamic_update_slice_in_dim(packed, -mixture.log_ratios(some), tile * _TILE, 0)
+
+    return lax.fori_loop(0, places[-1] // _TILE + 1, weigh, jnp.zeros_like(scores))[places]
+
+
+def weigher(evaluator: Evaluator, mixture: AbstractProposal) -> Weigh:
+    return evaluator.team.program(eqx.Partial(_log_weights, mixture))
+
+
+def log_weights_at(
+    evaluator: Evaluator, mixture: AbstractProposal, points: Float[np.ndarray, "points dim"]
+) -> Float[np.ndarray, " points"]:
+    """log p / q of one or more points on the host. It costs no call of the event."""
+    team, weigh, size = evaluator.team, weigher(evaluator, mixture), evaluator.batch
+    zeros, least = (team.place([real(x)] * team.width) for x in (np.zeros(size), 0))
+    found = team.stream(lambda noise: weigh(noise, zeros, least), evaluator.batches(points))
+    return np.concatenate(list(found))[: len(points)].astype(float)
+
+
+def warm_up(key: Key[Array, ""], evaluator: Evaluator, mixture: AbstractProposal) -> None:
+    """Compile the programs of `draws` that do not hold the event."""
+    team = evaluator.team
+    sample = team.program(eqx.Partial(_sample, key, mixture, evaluator.batch))
+    noise = team.pick(lambda pair: pair[0], sample(team.place([np.uint32(0)] * team.width)))
+    scores, least = (team.place([real(x)] * team.width) for x in (np.zeros(evaluator.batch), 1))
+    weigher(evaluator, mixture)(noise, scores, least)
 
 
 def draws(
     key: Key[Array, ""],
-    event: AbstractEvent,
-    mixture: Mixture | BernoulliMixture,
-    size: int,
+    evaluator: Evaluator,
+    mixture: AbstractProposal,
     start: int = 0,
+    stop: int | None = None,
+    with_points: Callable[[], bool] = lambda: True,
 ) -> Iterator[Draws]:
-    """An endless stream of batches."""
-    return chunks(key, WithKey(_draw, event, mixture, size), start)
+    """Batches `start` to `stop`. The noise stays on the device unless `with_points()` holds."""
+    team, weigh = evaluator.team, weigher(evaluator, mixture)
+    sample = team.program(eqx.Partial(_sample, key, mixture, evaluator.batch))
+    failing = team.place([real(0)] * team.width)
+
+    def job(number: Resident) -> Resident:
+        drawn, wanted = sample(number), with_points()
+        noise = team.pick(lambda drawn: drawn[0], drawn)
+        found = team.pick(lambda pair: pair[0], evaluator(noise))
+        log_weights = weigh(noise, team.pick(lambda found: found.score, found), failing)
+        return team.pick(
+            lambda found, logs, drawn: Draws(found, logs, drawn[1], drawn[0] if wanted else None),
+            found,
+            log_weights,
+            drawn,
+        )
+
+    numbers = itertools.count(start) if stop is None else range(start, stop)
+    return evaluator.stream(job, map(np.uint32, numbers))
 
 
-def collect_failures(
-    stream: Iterator[Draws], batches: int, components: int, budget: Budget
-) -> Failures:
+def collect_failures(stream: Iterator[Draws], components: int, budget: Budget) -> Failures:
+    """The failures in a stream with points, as far as the budget goes."""
     parts, drawn = [], np.zeros(components, int)
-    for batch in itertools.islice(stream, batches):
+    for batch in stream:
+        assert batch.points is not None
         budget.charge(batch.outcomes.cost)
         failed = batch.outcomes.failed
         parts.append((batch.points[failed], batch.labels[failed], batch.log_weights[failed]))
         drawn += np.bincount(batch.labels, minlength=components)
-        if budget.exhausted:
+        if budget.refuses(len(failed)):
             break
     points, labels, log_weights = (np.concatenate(column) for column in zip(*parts, strict=True))
     return Failures(points, labels.astype(int), log_weights.astype(float), drawn)

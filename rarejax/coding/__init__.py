@@ -25,6 +25,7 @@ from .methods.sphere import halfway_sphere
 from .rates import error_rate, error_rates
 from .results.error_rate import ErrorRate
 from .results.export import load_results, pool_results, save_failures, write_csv
+from .search.pattern_finder import PatternFinder
 
 __all__ = [
     "AWGN",
@@ -43,6 +44,7 @@ __all__ = [
     "LinkedOptions",
     "Modulated",
     "Pattern",
+    "PatternFinder",
     "ProductDecoder",
     "Tabulated",
     "describe",

@@ -74,7 +74,30 @@ class DecodingFailure(AbstractEvent):
         return Outcome.of(score, errors[None] / self.counted, decoded.iterations)
 
     def __call__(self, noise: Float[Array, " n"]) -> Outcome:
-        outcome = self.judge(self.decode(noise))
+        return self._scored(noise, self.decode(noise))
+
+    @property
+    def censors(self) -> bool:
+        traits = self.decoder.traits()
+        return traits.can_stop_early and bool(traits.stops_early)
+
+    def examine(
+        self, noise: Float[Array, " n"], level: Float[Array, ""]
+    ) -> tuple[Outcome, Bool[Array, " n"]]:
+        """Decodes only as far as `level` needs. The evidence is the bits wrong or undecided."""
+        traits = self.decoder.traits()
+        most, may_give_up = traits.iterations, traits.can_stop_early and traits.stops_early
+        limit = jnp.where(may_give_up, jnp.clip(jnp.ceil(most + level), 1, most), most).astype(
+            jnp.int32
+        )
+        decoded = self.decoder.limited(limit)(self.llr(noise), seed_from(noise))
+        outcome = self._scored(noise, decoded)
+        given_up = ~decoded.valid & (decoded.iterations >= limit) & (limit < most)
+        censored = Outcome.of(limit - most, jnp.zeros(1), decoded.iterations)
+        return trees.select(given_up, censored, outcome), decoded.bits | (decoded.llr == 0)
+
+    def _scored(self, noise: Float[Array, " n"], decoded: Decoded) -> Outcome:
+        outcome = self.judge(decoded)
         if not self.breaks_ties:
             return outcome
         whole = jnp.ceil(outcome.score)

@@ -8,6 +8,10 @@ from ..runner.devices import on_cpu
 from .codes.code import Code
 from .failure import DecodingFailure, ErrorsByIteration, Guided
 
+# A frame that is stuck for this long shows its trapping set, so the search decodes no further.
+SEARCH_ITERATIONS = 100
+_NOISE_COST = 6  # Making a bit's noise and LLR, in updates of an edge.
+
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
@@ -35,7 +39,20 @@ class Problem:
     @property
     def frame_cost(self) -> int:
         """The same for a frame that fails, with its noise."""
-        return self.iteration_cost * self.event.decoder.traits().iterations + 6 * self.code.n
+        return self.iteration_cost * self.event.decoder.traits().iterations + self.noise_cost
+
+    @property
+    def noise_cost(self) -> int:
+        return _NOISE_COST * self.code.n
+
+    @property
+    def shared_batch(self) -> int:
+        """The frames in a batch of `auto`, which is also the most chains in a population.
+
+        A larger one wastes less on its slowest frames, but makes the pilot dearer.
+        """
+        least = 256 if self.code.n <= 4096 else 128 if self.code.n <= 32_768 else 64
+        return max(self.frames_for(1e7, 1, 512 if on_cpu() else 2**15), least)
 
     @property
     def noisiness(self) -> float:

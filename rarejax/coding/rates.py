@@ -23,13 +23,15 @@ from .codes.patterns import Pattern, checked_sets
 from .decoding.receiver import Receiver
 from .failure import DecodingFailure
 from .files.load import load_code
-from .methods.auto import FloorFinder
+from .methods.auto import AutoSweep
 from .methods.direct import by_counting
 from .methods.lis import LinkedOptions, by_linking
+from .methods.mixture import MixtureSweep
 from .methods.sphere import by_sphere
 from .methods.splitting import by_splitting
 from .problem import Problem
 from .results.error_rate import ErrorRate, Findings
+from .search.pattern_finder import PatternFinder
 
 METHODS = ("auto", "direct", "lis", "splitting", "mixture", "sphere")
 _DEFAULT_SECONDS = 3600.0
@@ -96,13 +98,13 @@ def error_rates(
             "Stored results must tell decoders apart. Wrap yours in a named `CustomDecoder`."
         )
     sets = checked_sets(code, patterns or ())
-    finder = FloorFinder(jr.fold_in(key, 0), sets, search)
+    finder = PatternFinder(jr.fold_in(key, 0), code, patterns=sets, search=search)
     run: Any = {
-        "auto": finder.automatically,
+        "auto": AutoSweep(finder),
         "direct": by_counting,
         "lis": functools.partial(by_linking, options=lis or LinkedOptions()),
         "splitting": by_splitting,
-        "mixture": finder.by_mixture,
+        "mixture": MixtureSweep(finder, bool(sets), search),
         "sphere": by_sphere,
     }[method]
     defining = {
@@ -133,6 +135,8 @@ def error_rates(
             result = _result(
                 found, budget.earlier_seconds + budget.seconds, {**described, **extras}
             )
+            if result.status == "max_seconds" and budget.expected_seconds is not None:
+                result.explanation["expected_seconds"] = round(budget.expected_seconds)
             journal.record(result=result.stored_fields())
         if found.failures is None:
             return result

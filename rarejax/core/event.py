@@ -52,6 +52,21 @@ class AbstractEvent(eqx.Module):
     def __call__(self, noise: Float[Array, " dim"]) -> Outcome:
         """The outcome for one noise vector."""
 
+    @property
+    def censors(self) -> bool:
+        """Whether `examine` saves work by giving up at its level."""
+        return False
+
+    def examine(
+        self, noise: Float[Array, " dim"], level: Float[Array, ""]
+    ) -> tuple[Outcome, Array]:
+        """The outcome, and any evidence of how it came about that a finder could use.
+
+        An event that `censors` may give up once the score is sure to reach a `level` below 0. It
+        then reports a score that is at least that level.
+        """
+        return self(noise), jnp.zeros(0, bool)
+
 
 class LimitState(AbstractEvent):
     """The event `function(noise) <= 0`.

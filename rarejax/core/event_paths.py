@@ -22,6 +22,10 @@ class AbstractEventPath(AbstractPath):
     gaussian = True
 
     def __check_init__(self) -> None:
+        if not isinstance(self.event, AbstractEvent):
+            raise TypeError(
+                f"`event` got {type(self.event).__name__}. Pass one like `LimitState(f, dim)`."
+            )
         if not self.event.is_indicator:
             raise ValueError("A path needs an event that happens or not; this one is conditional.")
 

@@ -1,6 +1,5 @@
 """Pure estimators. Each takes a key or a seed first, and works under `jit` and `vmap`."""
 
-from ..core.arguments import checked
 from .adaptive import adaptive_splitting
 from .alive import alive_splitting
 from .bridge_sampling import bridge_sampling, parallel_tempering
@@ -13,8 +12,6 @@ from .samples import importance_samples, rejection_samples, uniform_samples
 from .sequential_importance import Auxiliary, Averages, sequential_importance
 from .thermodynamic import thermodynamic_integration
 from .umbrella import multicanonical, simulated_tempering
-
-direct = checked(direct)
 
 __all__ = [
     "Auxiliary",

@@ -40,10 +40,10 @@ class Uncovered(AbstractEvent):
         )
 
 
-def add_parts(parts: Sequence[Estimate], log_doubts: Sequence[float]) -> Estimate:
+def add_parts(parts: Sequence[Estimate], log_doubts: Sequence[float] = ()) -> Estimate:
     """The sum of independent estimates, on the host.
 
-    Each part has a doubt: the size of a replica's worth of mass that it may not have seen yet,
+    Each part may have a doubt: the size of a replica's worth of mass that it may not have seen yet,
     which joins its standard error. The degrees of freedom are Welch and Satterthwaite's.
     """
     log_values = np.array([part.log_value for part in parts])

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Int, Key
 
+from ..core.arguments import checked
 from ..core.estimate import AbstractDetails, Estimate
 from ..core.event import AbstractEvent
 from ..core.noise import normal
@@ -32,6 +33,7 @@ def sample_noise(key: Key[Array, ""], dim: int, numbers: Int[Array, " count"]) -
     return jax.vmap(lambda number: normal(jr.fold_in(key, number), dim))(numbers)
 
 
+@checked
 @eqx.filter_jit
 def direct(
     key: Key[Array, ""],

@@ -10,6 +10,8 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
+from numpy.typing import ArrayLike
 
 from ..core.logspace import log_sum
 from .bernoulli import BernoulliMixture
@@ -20,6 +22,7 @@ ROLES = 3
 _TRUST = 100  # Draws from a component at which its own evidence counts as much as its group's.
 _FEWEST_FAILURES = 24
 _TINY_SHIFT = 0.05
+_LOG_BENEFIT_OF_DOUBT = 6  # A far component may only be badly placed, so it gets a trial too.
 
 AnyMixture = Mixture | BernoulliMixture | TiltedMixture
 
@@ -35,6 +38,18 @@ class Components:
     dim: int
     across: float = 1.0
     threshold: float | None = None  # Set if the event sees only the side of it that each is on.
+
+    @staticmethod
+    def at(means: ArrayLike) -> "Components":
+        """A unit Gaussian for each row of `means`, weighted as if that were a design point."""
+        shifts = np.asarray(means, float)
+        if shifts.ndim != 2:
+            raise ValueError(f"`means` has shape {shifts.shape}. Give a row for each component.")
+        (count, dim), none = shifts.shape, np.zeros(len(shifts), int)
+        log_masses = scipy.special.log_ndtr(-np.linalg.norm(shifts, axis=1))
+        log_masses = np.maximum(log_masses, log_masses.max(initial=-np.inf) - _LOG_BENEFIT_OF_DOUBT)
+        indices, roles = np.tile(np.arange(dim), (count, 1)), np.full(shifts.shape, -1)
+        return Components(indices, shifts, roles, log_masses, none, none, dim)
 
     def __len__(self) -> int:
         return len(self.tags)

@@ -1,37 +1,25 @@
 """Find the failure regions of an event about which nothing is known."""
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
+import math
+
 import jax.random as jr
 import numpy as np
-import scipy.special
 from jaxtyping import Array, Key
 
-from ..core.event import AbstractEvent, Outcome
+from ..auto import AbstractFinder, Settings
 from ..core.noise import normal
 from ..proposals.components import Components
 from ..runner.budget import Budget
-from ..runner.devices import call
+from ..runner.evaluator import Evaluator
 
 _RAYS = 256
 _SCALES = (1.5, 2.0, 2.0, 3.0, 3.0, 4.5, 4.5, 7.0)
 _MOST_REGIONS = 24
+_MANY_DIMENSIONS = 30
 _DIFFERENCE, _MOST_DIFFERENCES = 0.05, 5000
 
 
-def _outcomes(event: AbstractEvent, points: Array) -> Outcome:
-    return jax.vmap(event)(points)
-
-
-def _evaluated(event: AbstractEvent, points: np.ndarray, budget: Budget) -> Outcome:
-    """A NaN here is no fault of the model's, since the search goes far beyond likely inputs."""
-    outcomes = call(eqx.Partial(_outcomes, event), points.astype(jnp.result_type(float)))
-    budget.charge(eqx.tree_at(lambda cost: cost.nans, outcomes.cost, 0))
-    return outcomes
-
-
-def outer_failures(key: Key[Array, ""], event: AbstractEvent, budget: Budget) -> np.ndarray:
+def outer_failures(key: Key[Array, ""], evaluator: Evaluator, budget: Budget) -> np.ndarray:
     """Failures under inflated noise, each pulled in along its ray to the edge of the event.
 
     This finds regions to which the limit state's slope does not lead. In many dimensions a ray
@@ -39,8 +27,9 @@ def outer_failures(key: Key[Array, ""], event: AbstractEvent, budget: Budget) ->
     """
 
     def fails(points: np.ndarray) -> np.ndarray:
-        return np.asarray(_evaluated(event, points, budget).failed)
+        return np.asarray(evaluator.at(points, budget).failed)
 
+    event = evaluator.event
     rays = np.asarray(normal(jr.fold_in(key, 0), (len(_SCALES), _RAYS, event.dim)))
     batches = [scale * batch for scale, batch in zip(_SCALES, rays, strict=True)]
     found = np.concatenate([batch[fails(batch)] for batch in batches])
@@ -57,7 +46,7 @@ def outer_failures(key: Key[Array, ""], event: AbstractEvent, budget: Budget) ->
     return points.reshape(-1, event.dim)[: len(found)]
 
 
-def design_points(event: AbstractEvent, starts: np.ndarray, budget: Budget) -> Components:
+def design_points(evaluator: Evaluator, starts: np.ndarray, budget: Budget) -> Components:
     """The nearest points of the event's edge that Hasofer and Lind's iteration reaches.
 
     In many dimensions a mean of failures is mostly noise, while a gradient, here by differences,
@@ -65,13 +54,12 @@ def design_points(event: AbstractEvent, starts: np.ndarray, budget: Budget) -> C
     """
 
     def scores(points: np.ndarray) -> np.ndarray:
-        padded = np.resize(points, (-(-len(points) // _RAYS), _RAYS, event.dim))
-        outcomes = [_evaluated(event, batch, budget) for batch in padded]
-        return np.concatenate([batch.score for batch in outcomes])[: len(points)].astype(float)
+        return np.asarray(evaluator.at(points, budget).score, float)
 
+    event = evaluator.event
     found: list[np.ndarray] = []
     for point in starts:
-        for _ in range(0 if budget.spent > 0.2 or event.dim > _MOST_DIFFERENCES else 8):
+        for _ in range(0 if budget.calls_spent > 0.2 or event.dim > _MOST_DIFFERENCES else 8):
             here, *around = scores(point + np.vstack([0 * point, _DIFFERENCE * np.eye(event.dim)]))
             with np.errstate(all="ignore"):
                 slope = (np.array(around) - here) / _DIFFERENCE
@@ -81,11 +69,11 @@ def design_points(event: AbstractEvent, starts: np.ndarray, budget: Budget) -> C
             if np.linalg.norm(point - old) < 0.5:
                 found += [point] * all(np.linalg.norm(point - other) > 1 for other in found)
                 break
-    return _components(np.reshape(found, (-1, event.dim)))
+    return Components.at(np.reshape(found, (-1, event.dim)))
 
 
 def no_components(dim: int) -> Components:
-    return _components(np.zeros((0, dim)))
+    return Components.at(np.zeros((0, dim)))
 
 
 def components_at(failures: np.ndarray) -> Components:
@@ -110,14 +98,36 @@ def components_at(failures: np.ndarray) -> Components:
         explained = points @ centre >= reach * (1 if dim <= 4 else 0.6)
         left[np.flatnonzero(left)[0]] = False
         left &= ~explained
-    return _components(np.array(means))
+    return Components.at(np.array(means))
 
 
-def _components(means: np.ndarray) -> Components:
-    count, dim = means.shape
-    log_masses = scipy.special.log_ndtr(-np.linalg.norm(means, axis=1))
-    if count:  # A far one may only be badly placed, so it gets a trial too.
-        log_masses = np.maximum(log_masses, log_masses.max() - 6)
-    none = np.zeros(count, int)
-    indices = np.tile(np.arange(dim), (count, 1))
-    return Components(indices, means, np.full(means.shape, -1), log_masses, none, none, dim)
+class DesignPointFinder(AbstractFinder):
+    """Clusters of failures under inflated noise, and in many dimensions design points."""
+
+    def __init__(self, dim: int):
+        self.dim = dim
+
+    def find(self, key: Key[Array, ""], evaluator: Evaluator, budget: Budget) -> Components:
+        failures = outer_failures(key, evaluator, budget)
+        return self.find_near(key, evaluator, budget, failures, no_components(self.dim))
+
+    def find_near(
+        self,
+        key: Key[Array, ""],
+        evaluator: Evaluator,
+        budget: Budget,
+        failures: np.ndarray,
+        known: Components,
+    ) -> Components:
+        parts = components_at(failures) if len(failures) else no_components(self.dim)
+        if self.dim < _MANY_DIMENSIONS:
+            return parts
+        starts = parts.shifts if len(known) else np.vstack([np.zeros(self.dim), parts.shifts])
+        return parts.joined(design_points(evaluator, starts, budget))
+
+    def settings(self) -> Settings:
+        return Settings(
+            batch=_RAYS,
+            tuning_draws=1024 * max(2, math.ceil(self.dim / 64)),
+            tuning_steps=3 if self.dim < 50 else 5,
+        )

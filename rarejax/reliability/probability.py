@@ -1,32 +1,24 @@
 """The probability of any rare event, in one call."""
 
-import dataclasses
-import math
+import contextlib
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Key
 
-from ..auto.estimation import cover
-from ..auto.planning import Effort, learn
+from ..auto import Auto
 from ..core.estimate import Estimate
-from ..core.event import AbstractEvent
 from ..core.keys import as_key
-from ..core.status import Objection
-from ..kernels.crank_nicolson import mixed_steps
-from ..proposals.components import Components
 from ..runner.budget import Budget, call_limit
-from ..runner.counting import counts
-from ..runner.gather import gather, is_settled
-from .design_points import components_at, design_points, no_components, outer_failures
+from ..runner.hosts import is_first
+from ..runner.journal import Journal, ResultsFile
+from .design_points import DesignPointFinder
+from .identity import fingerprint
 from .limit_states import as_event
 
-_PROBE = 2048
-_RARE_CALLS = 80_000  # About what the route for rare events costs.
 _DEFAULT_CALLS = 10**8
-_MANY_DIMENSIONS = 30
 
 
 def probability(
@@ -39,6 +31,7 @@ def probability(
     max_seconds: float | None = None,
     batched: bool = False,
     progress: bool | None = None,
+    out: str | os.PathLike | None = None,
 ) -> Estimate:
     """Estimate P(limit_state(x) <= 0), where x is one vector of independent inputs.
 
@@ -55,48 +48,22 @@ def probability(
         rel_error: The standard error to reach, over the value; 0 runs to a limit.
         max_calls: Limit on calls of the limit state; 1e8 if there is no other limit.
         batched: The function takes an array with one row for each point, on the host.
+        out: A file for checkpoints. The same call resumes from it, or goes on to a smaller
+            `rel_error`. A model is known by its values at a few fixed points, which cost calls.
     """
     max_calls = call_limit(_DEFAULT_CALLS, rel_error, max_calls, max_seconds)
-    budget = Budget(rel_error, max_calls, max_seconds, progress)
-    probe_key, count_key, key = jr.split(as_key(key), 3)
-    with as_event(limit_state, inputs, batched) as event, budget:
-        limit = min(_PROBE, math.ceil(min(budget.calls_left, 1e18) / 4))
-        probe = gather(counts(probe_key, event, _PROBE, limit), budget)
-        if probe.flags & Objection.NAN or is_settled(probe, rel_error):
-            return probe
-        if probe.survivors >= min(max(limit / (_RARE_CALLS * max(rel_error, 0.01) ** 2), 4), 40):
-            # The probe chose the method, so keeping its count would bias the estimate upwards.
-            return gather(counts(count_key, event, _PROBE, budget.calls_left), budget)
-        if budget.calls_left < _RARE_CALLS / 10:
-            return gather(counts(count_key, event, _PROBE, budget.calls_left), budget)
-        return _rare(key, event, budget)
-
-
-def _rare(key: Key[Array, ""], event: AbstractEvent, budget: Budget) -> Estimate:
-    search_key, learn_key, key = jr.split(key, 3)
-    kernel = mixed_steps()
-    effort = Effort(
-        capacity=64,
-        batch=1024,
-        batches=max(2, math.ceil(event.dim / 64)),
-        steps=3 if event.dim < 50 else 5,
-        rounds=4,
-        particles=128 if event.dim < 200 else 512,
-        moves=6,
-        prune=1e-4,
-        cap=200,
-    )
-
-    def suggest(_: Array, failures: np.ndarray, known: Components) -> Components:
-        parts = components_at(failures) if len(failures) else no_components(event.dim)
-        if event.dim < _MANY_DIMENSIONS:
-            return parts
-        starts = parts.shifts if len(known) else np.vstack([np.zeros(event.dim), parts.shifts])
-        return parts.joined(design_points(event, starts, budget))
-
-    parts = suggest(key, outer_failures(search_key, event, budget), no_components(event.dim))
-    plan = learn(learn_key, event, kernel, parts, suggest, effort, budget)
-    if plan.log_remainder > plan.log_covered - 2:  # Many levels need many particles.
-        particles = 2 ** math.ceil(math.log2(32 * int(plan.ladder.size)))
-        effort = dataclasses.replace(effort, particles=max(particles, effort.particles))
-    return cover(key, event, kernel, plan, effort, budget)[0]
+    key, limits = as_key(key), (rel_error, max_calls, max_seconds, progress)
+    checking = Budget(*limits)
+    with contextlib.ExitStack() as stack:
+        event = stack.enter_context(as_event(limit_state, inputs, batched))
+        method, journal = Auto(event, DesignPointFinder(event.dim)), None
+        if out is not None:
+            file = stack.enter_context(contextlib.closing(ResultsFile(out))) if is_first() else None
+            model = fingerprint(method.evaluator, checking)
+            journal = Journal(
+                file, {"limit_state": model, "key": np.asarray(jr.key_data(key)).tolist()}
+            )
+        budget = stack.enter_context(Budget(*limits, journal=journal))
+        if budget.calls == 0:
+            budget.charge(checking)
+        return method.run(key, budget).estimate

@@ -1,6 +1,7 @@
 """The limits of one run, what it has spent, and its progress bar."""
 
 import contextlib
+import logging
 import math
 import signal
 import sys
@@ -17,6 +18,9 @@ from . import hosts
 from .journal import Journal
 
 T = TypeVar("T")
+
+_FORECAST_AFTER = 10.0  # Seconds of steady work. A shorter look says little about the pace.
+_FORECAST_MARGIN = 2.0  # An early forecast is good to about this factor.
 
 
 def call_limit(
@@ -69,6 +73,10 @@ class Budget:
         self.work: int = spent["work"]
         self.earlier_seconds: float = spent["seconds"]
         self.saw_nan: bool = False
+        self._refused = False
+        self.expected_seconds: float | None = None  # For the whole run, once that can be told.
+        self._first_seen: tuple[float, int] | None = None
+        self._warned = False
         self._keeping = True
         self._label, self._so_far = label, ""
         self._progress = (
@@ -130,8 +138,12 @@ class Budget:
     @property
     def spent(self) -> float:
         """The share of the tighter limit that is used up; 0 if there is none."""
-        by_calls = self.calls / (self.max_calls or math.inf)
-        return max(by_calls, self.seconds / (self.max_seconds or math.inf))
+        return max(self.calls_spent, self.seconds / (self.max_seconds or math.inf))
+
+    @property
+    def calls_spent(self) -> float:
+        """The share of the calls that is used up. Unlike `spent`, a plan may depend on it."""
+        return self.calls / (self.max_calls or math.inf)
 
     @property
     def exhausted(self) -> Objection:
@@ -140,9 +152,14 @@ class Budget:
             return Objection.INTERRUPTED
         if self.saw_nan:
             return Objection.NAN
-        if self.calls_left == 0:
+        if self.calls_left == 0 or self._refused:
             return Objection.MAX_CALLS
         return Objection.MAX_SECONDS if self.seconds_left == 0 else NONE
+
+    def refuses(self, calls: int) -> bool:
+        """Whether work that needs this many calls must not begin. If so, the run is over."""
+        self._refused |= calls > self.calls_left
+        return bool(self.exhausted)
 
     def charge(self, cost: Any) -> None:
         """Count the `calls` and `work` of a `Cost` or an `Estimate`. A NaN ends the run."""
@@ -170,6 +187,8 @@ class Budget:
 
     def show(self, news: "str | Estimate") -> None:
         """Update the progress bar, with the name of a phase or the estimate so far."""
+        if isinstance(news, Estimate):
+            self._forecast(news)
         if self._bar is None:
             return
         done, phase = max(self.spent, self._bar.n), ""
@@ -181,6 +200,31 @@ class Budget:
             phase = f", {news}"
         self._bar.set_postfix_str(f"{self._so_far}{self.calls:.2g} calls{phase}", refresh=False)
         self._bar.update(min(done, 1.0) - self._bar.n)
+
+    def _forecast(self, estimate: Estimate) -> None:
+        """Errors fall as the square root of the work, which goes on at its recent pace."""
+        if self._first_seen is None:  # Compilation and tuning are behind us.
+            self._first_seen = self.seconds, int(estimate.work)
+        seconds, work = self.seconds - self._first_seen[0], estimate.work - self._first_seen[1]
+        if seconds > _FORECAST_AFTER and work > 0 and self.rel_error > 0:
+            # With no event yet, the next sample is taken to bring the first.
+            more = (min(estimate.rel_error, 1) / self.rel_error) ** 2 - 1
+            self.expect(seconds / work * estimate.work * max(more, 0))
+
+    def expect(self, more_seconds: float) -> None:
+        """Note how much longer the run needs, and say so once if that is well over its limit."""
+        self.expected_seconds = self.seconds + more_seconds
+        late = self.expected_seconds > _FORECAST_MARGIN * (self.max_seconds or math.inf)
+        if late and not self._warned and hosts.is_first():
+            self._warned = True
+            logging.getLogger("rarejax").warning(
+                "rarejax: %s±%g %% needs about %.0f s or more, but the limit is %g s. "
+                "Allow more time or a larger error.",
+                f"{self._label}: " if self._label else "",
+                100 * self.rel_error,
+                self.expected_seconds,
+                self.max_seconds,
+            )
 
     def settle(self, estimate: Estimate) -> Estimate:
         """The final result: charged with all the work, and objecting if it missed the target."""

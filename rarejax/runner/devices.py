@@ -1,10 +1,14 @@
 """Run one compiled function on every device of every process at once."""
 
+import abc
+import collections
+import concurrent.futures
 import contextlib
 import functools
+import itertools
 import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -67,51 +71,16 @@ def compiler_options() -> dict[str, Any]:
     return known
 
 
-def _call(static: Any, shared: Any, own: Any) -> Any:
-    return rejoin(static, shared)(own)
+def _call(static: Any, arrays: list[Any], *inputs: Any) -> Any:
+    rest, structure = static
+    return rejoin(rest, jax.tree.unflatten(structure, arrays))(*inputs)
 
 
-def _sharding() -> NamedSharding:
-    return NamedSharding(Mesh(np.array(jax.devices()), ("workers",)), PartitionSpec("workers"))
-
-
-def _gathered(tree: Any) -> Any:
-    """`all_gather`, with one exchange for each dtype and not for each leaf."""
-    leaves, structure = jax.tree.flatten(tree)
-    for dtype in dict.fromkeys(leaf.dtype for leaf in leaves):
-        places = [i for i, leaf in enumerate(leaves) if leaf.dtype == dtype]
-        flat, unflatten = ravel_pytree([leaves[i] for i in places])
-        rows = jax.vmap(unflatten)(jax.lax.all_gather(flat, "workers"))
-        for i, leaf in zip(places, rows, strict=True):
-            leaves[i] = leaf
-    return jax.tree.unflatten(structure, leaves)
-
-
-def _call_sharded(static: Any, shared: Any, stacked: Any) -> Any:
-    """Every process gets every worker's result, and the news that it was sent."""
-
-    def on_device(shared: Any, own: Any) -> Any:
-        item, news = trees.index(own, 0)
-        result = jax.tree.map(jax.numpy.asarray, (_call(static, shared, item), news))
-        if hosts.several():
-            return _gathered(result)
-        return trees.index(result, None)
-
-    whole, split = PartitionSpec(), _sharding().spec
-    return jax.shard_map(
-        on_device,
-        mesh=_sharding().mesh,
-        in_specs=(whole, split),
-        out_specs=whole if hosts.several() else split,
-        check_vma=False,
-    )(shared, stacked)
-
-
-def _stacked(*leaves: np.ndarray) -> Any:
-    rows = np.stack(leaves)
-    if hosts.several():
-        return jax.make_array_from_callback(rows.shape, _sharding(), rows.__getitem__)
-    return rows
+def _separated(function: Callable[..., Any]) -> tuple[Any, list[Any]]:
+    """As `_call` takes it. A flat list is far quicker to pass than a nest of Modules."""
+    rest, arrays = separate(function)
+    leaves, structure = jax.tree.flatten(arrays)
+    return (rest, structure), leaves
 
 
 @functools.cache
@@ -119,9 +88,180 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(function, static_argnums=0, compiler_options=compiler_options())
 
 
+Resident = Any  # One pytree for each worker, on that worker's device and perhaps not yet computed.
+
+
+class AbstractTeam(abc.ABC):
+    """Workers that all run the same compiled programs, each on values of its own.
+
+    Programs are queued and their results stay on the devices, so a chain of them makes neither the
+    host nor the other workers wait. Only `collect` does.
+    """
+
+    width: int
+
+    @abc.abstractmethod
+    def place(self, items: Sequence[Any]) -> Resident:
+        """Hand out up to `width` pytrees of NumPy arrays, all of one shape."""
+
+    @abc.abstractmethod
+    def program(self, function: Callable[..., Any]) -> Callable[..., Resident]:
+        """`function`, compiled, as a function of resident values.
+
+        It is a Module or an `eqx.Partial`: new values of its arrays do not recompile.
+        """
+
+    @abc.abstractmethod
+    def pick(self, select: Callable[..., Any], *values: Resident) -> Resident:
+        """Regroup the arrays of resident values. `select` must compute nothing."""
+
+    @abc.abstractmethod
+    def collect(self, value: Resident) -> list[Any]:
+        """Wait for a value, and bring each worker's to the host. Idle ones' may follow."""
+
+    def stream(
+        self, job: Callable[[Resident], Resident], items: Iterable[Any], patience: float = 4
+    ) -> Iterator[Any]:
+        """The result of `job` for each item, in order.
+
+        After `patience` rounds the next is started before the last is collected, so that workers
+        wait neither for each other nor for the host, while a short run wastes nothing.
+        """
+        pending: collections.deque[tuple[Resident, int]] = collections.deque()
+        remaining = iter(items)
+
+        def oldest() -> list[Any]:
+            value, count = pending.popleft()
+            return self.collect(value)[:count]
+
+        try:
+            for number in itertools.count():
+                if not (some := list(itertools.islice(remaining, self.width))):
+                    break
+                pending.append((job(self.place(some)), len(some)))
+                while len(pending) > (number >= patience):
+                    yield from oldest()
+            while pending:
+                yield from oldest()
+        finally:
+            for value, _ in pending:  # It may call back into a function that is about to go away.
+                self._wait(value)
+
+    @abc.abstractmethod
+    def _wait(self, value: Resident) -> None: ...
+
+
 @functools.cache
-def _threads() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(_cores())
+def _thread(number: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(1, f"rarejax-{number}")
+
+
+class _Threads(AbstractTeam):
+    """One device, fed by a thread for each worker. A resident value is a list of futures."""
+
+    def __init__(self, width: int):
+        self.width = width
+
+    def place(self, items: Sequence[Any]) -> Resident:
+        return [_thread(i).submit(jax.device_put, item) for i, item in enumerate(items)]
+
+    def program(self, function: Callable[..., Any]) -> Callable[..., Resident]:
+        static, arrays = _separated(function)
+        run = functools.partial(_compiled(_call), static, jax.device_put(arrays))
+        if on_cpu():  # The thread is the worker. An accelerator has a queue of its own.
+            return functools.partial(self.pick, lambda *inputs: jax.block_until_ready(run(*inputs)))
+        return functools.partial(self.pick, run)
+
+    def pick(self, select: Callable[..., Any], *values: Resident) -> Resident:
+        def task(*futures: Future) -> Any:
+            return select(*(future.result() for future in futures))
+
+        return [_thread(i).submit(task, *own) for i, own in enumerate(zip(*values, strict=False))]
+
+    def collect(self, value: Resident) -> list[Any]:
+        return [jax.device_get(future.result()) for future in value]
+
+    def _wait(self, value: Resident) -> None:
+        concurrent.futures.wait(value)
+
+
+@functools.cache
+def _sharding() -> NamedSharding:
+    return NamedSharding(Mesh(np.array(jax.devices()), ("workers",)), PartitionSpec("workers"))
+
+
+def _call_sharded(static: Any, arrays: list[Any], *stacked: Any) -> Any:
+    def on_device(arrays: list[Any], own: Any) -> Any:
+        result = _call(static, arrays, *trees.index(own, 0))
+        return trees.index(jax.tree.map(jax.numpy.asarray, result), None)
+
+    split, mesh = _sharding().spec, _sharding().mesh
+    return jax.shard_map(
+        on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+    )(arrays, stacked)
+
+
+@jax.jit
+def _gathered(stacked: Any) -> Any:
+    """Every worker's value in every process, with one exchange for each dtype, not each leaf."""
+
+    def on_device(own: Any) -> Any:
+        leaves, structure = jax.tree.flatten(trees.index(own, 0))
+        for dtype in dict.fromkeys(leaf.dtype for leaf in leaves):
+            places = [i for i, leaf in enumerate(leaves) if leaf.dtype == dtype]
+            flat, unflatten = ravel_pytree([leaves[i] for i in places])
+            rows = jax.vmap(unflatten)(jax.lax.all_gather(flat, "workers"))
+            for i, leaf in zip(places, rows, strict=True):
+                leaves[i] = leaf
+        return jax.tree.unflatten(structure, leaves)
+
+    split, mesh = _sharding().spec, _sharding().mesh
+    return jax.shard_map(
+        on_device, mesh=mesh, in_specs=split, out_specs=PartitionSpec(), check_vma=False
+    )(stacked)
+
+
+class _Devices(AbstractTeam):
+    """All devices of all processes. A resident value has a leading axis that they share out."""
+
+    def __init__(self) -> None:
+        self.width = jax.device_count()
+
+    def place(self, items: Sequence[Any]) -> Resident:
+        def stacked(*leaves: np.ndarray) -> Any:
+            rows = np.stack(leaves)
+            return jax.make_array_from_callback(rows.shape, _sharding(), rows.__getitem__)
+
+        return jax.tree.map(stacked, *items, *[items[-1]] * (self.width - len(items)))
+
+    def program(self, function: Callable[..., Any]) -> Callable[..., Resident]:
+        static, arrays = _separated(function)
+        if not hosts.several():
+            arrays = jax.device_put(arrays, NamedSharding(_sharding().mesh, PartitionSpec()))
+        return functools.partial(_compiled(_call_sharded), static, arrays)
+
+    def pick(self, select: Callable[..., Any], *values: Resident) -> Resident:
+        return select(*values)
+
+    def collect(self, value: Resident) -> list[Any]:
+        if hosts.several():
+            value, news = _gathered((value, self.place([hosts.news()])))
+            hosts.hear(np.asarray(news))
+        leaves, structure = jax.tree.flatten(value)
+        leaves = jax.device_get(leaves)
+        return [
+            jax.tree.unflatten(structure, [leaf[i] for leaf in leaves]) for i in range(self.width)
+        ]
+
+    def _wait(self, value: Resident) -> None:
+        jax.block_until_ready(value)
+
+
+def team(alone: bool = False) -> AbstractTeam:
+    """All the workers, or if `alone` and there is only one process, a single one."""
+    if hosts.several() or (jax.device_count() > 1 and not alone):
+        return _Devices()
+    return _Threads(1 if alone else workers())
 
 
 def _ignoring(function: Callable[[Any], Any], item: Any, _: Any) -> Any:
@@ -132,60 +272,13 @@ def call(function: Callable[[Any], Any], item: Any) -> Any:
     """`function(item)`, compiled as `spread` compiles it, on one device. Returns NumPy arrays."""
     if hosts.several():  # Devices may round differently, so all processes take one's result.
         return spread(eqx.Partial(_ignoring, function, item), [np.int32(0)])[0]
-    return jax.device_get(_compiled(_call)(*separate(function), item))
-
-
-def _launch(function: Callable[[Any], Any], items: list[Any]) -> Callable[[], list[tuple]]:
-    """Start the work, and return the function that waits for each result and its round's news."""
-    static, shared = separate(function)
-    width = jax.device_count()
-    if width == 1:
-        run = functools.partial(_compiled(_call), static, shared)
-        futures = [
-            _threads().submit(lambda item: jax.device_get(run(item)), item) for item in items
-        ]
-        return lambda: [(future.result(), None) for future in futures]
-    rounds = []
-    for start in range(0, len(items), width):
-        some = [(item, hosts.news()) for item in items[start : start + width]]
-        stacked = jax.tree.map(_stacked, *some, *some[-1:] * (width - len(some)))
-        rounds.append(_compiled(_call_sharded)(static, shared, stacked))
-    return lambda: [
-        (trees.index(results, i), news)
-        for results, news in jax.device_get(rounds)
-        for i in range(width)
-    ][: len(items)]
-
-
-def _received(finished: list[tuple]) -> list[Any]:
-    if finished and hosts.several():
-        hosts.hear(finished[-1][1])
-    return [result for result, _ in finished]
+    return jax.device_get(_compiled(_call)(*_separated(function), item))
 
 
 def spread(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
     """`[function(item) for item in items]`, compiled, and shared among the workers.
 
-    `function` is a Module or an `eqx.Partial`: new values of its arrays do not recompile. Items are
-    pytrees of NumPy arrays, all of one shape, and so are the results.
+    Items are pytrees of NumPy arrays, all of one shape, and so are the results.
     """
-    return _received(_launch(function, items)())
-
-
-def spread_ahead(function: Callable[[Any], Any], rounds: Iterable[list[Any]]) -> Iterator[Any]:
-    """The results of `spread` for each round, with the next round already under way.
-
-    Workers then wait neither for each other nor for the host. A short run wastes nothing, since
-    only the rounds after the first few are started early.
-    """
-    pending: list[Callable[[], list[Any]]] = []
-    try:
-        for number, items in enumerate(rounds):
-            pending.append(_launch(function, items))
-            while len(pending) > (number >= 4):
-                yield from _received(pending.pop(0)())
-        while pending:
-            yield from _received(pending.pop()())
-    finally:
-        for wait in pending:  # It may call back into a function that is about to go away.
-            wait()
+    everyone = team()
+    return list(everyone.stream(everyone.program(function), items, patience=0))

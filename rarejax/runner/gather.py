@@ -1,18 +1,22 @@
 """The host loop: pool compiled chunks until the estimate is precise enough."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Key
 
+from ..core.arguments import checked
 from ..core.estimate import Estimate
 from ..core.status import CURED_BY_SAMPLES, Objection
 from .budget import Budget
-from .devices import spread, workers
+from .devices import team
+
+State = TypeVar("State")
 
 _FATAL = Objection.NAN | Objection.INVALID_PATH | Objection.STUCK
 _MIN_REPLICAS = 16
@@ -39,14 +43,15 @@ class WithKey(eqx.Module):
         return self.function(key, *self.args, **self.kwargs)
 
 
+@checked
 def chunks(key: Key[Array, ""], estimator: Callable[[Array], Any], start: int = 0) -> Iterator[Any]:
     """An endless stream of `estimator(fold_in(key, i))` from `i = start`, computed on all workers.
 
     The stream is the same whatever the number of workers.
     """
-    function, width = eqx.Partial(_chunk, estimator, key), workers()
-    for first in itertools.count(start, width):
-        yield from spread(function, [np.uint32(first + i) for i in range(width)])
+    workers = team()
+    program = workers.program(eqx.Partial(_chunk, estimator, key))
+    return workers.stream(program, map(np.uint32, itertools.count(start)), patience=math.inf)
 
 
 def is_settled(estimate: Estimate, rel_error: float) -> bool:
@@ -90,18 +95,41 @@ def _gather(
     until: Callable[[Estimate], bool] | None,
     name: str | None,
 ) -> Estimate:
-    def done(total: Estimate) -> bool:
-        return bool(budget.exhausted) or (
-            until(total) if until else is_settled(total, budget.rel_error)
-        )
+    def done(state: tuple[int, Estimate]) -> bool:
+        count, total = state
+        if count == 0 or budget.exhausted:
+            return count > 0
+        return until(total) if until else is_settled(total, budget.rel_error)
 
-    count, total = budget.journal.recall(name or "", (0, Estimate.nothing()))
-    for part in () if count and done(total) else stream_from(count, total):
-        budget.charge(part)
-        count, total = count + 1, Estimate.pool([total, part])
-        if name:
-            budget.checkpoint(**{name: (count, total)})
-        budget.show(total)
-        if done(total):
-            break
+    def steps(state: tuple[int, Estimate]) -> Iterator[tuple[int, Estimate]]:
+        count, total = state
+        for part in stream_from(count, total):
+            budget.charge(part)
+            count, total = count + 1, Estimate.pool([total, part])
+            yield count, total
+
+    _, total = run_until(done, (0, Estimate.nothing()), steps, lambda s: s[1], budget, name)
     return budget.settle(total)
+
+
+def run_until(
+    done: Callable[[State], bool],
+    first: State,
+    steps: Callable[[State], Iterator[State]],
+    estimate: Callable[[State], Estimate],
+    budget: Budget,
+    name: str | None = None,
+) -> State:
+    """The stop loop of every method: step, keep a checkpoint, show progress, and ask if done.
+
+    It begins from the checkpoint of this `name`, or else from `first`. `steps(state)` yields the
+    states that follow, charges the budget for them, and may give up.
+    """
+    state = budget.journal.recall(name or "", first)
+    for state in () if done(state) else steps(state):  # noqa: B020
+        if name:
+            budget.checkpoint(**{name: state})
+        budget.show(estimate(state))
+        if done(state):
+            break
+    return state

@@ -9,6 +9,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Key
 
+from ..core.arguments import checked
 from ..core.cost import Cost
 from ..core.ladder import Ladder
 from ..core.path import AbstractPath, Point
@@ -41,6 +42,7 @@ def _advance(scout: Scout, key: Array, item: tuple[Rung, Array]) -> Rung:
     return scout.advance(jr.fold_in(key, count), rung)
 
 
+@checked
 def tune_ladder(
     key: Key[Array, ""],
     path: AbstractPath,

@@ -1,6 +1,5 @@
 """Error rates against exact answers. Each agreement has a false-alarm rate of 1e-4."""
 
-import dataclasses
 import math
 import os
 import signal
@@ -14,9 +13,6 @@ import scipy.linalg
 import scipy.stats
 
 from rarejax import coding
-from rarejax.auto import estimation as coverage
-from rarejax.auto.planning import learn
-from rarejax.coding.methods import auto as floor
 from rarejax.coding.problem import Problem
 from rarejax.estimators import direct
 from rarejax.runner import devices
@@ -112,21 +108,6 @@ def test_with_the_leading_class_withheld_the_total_is_still_right():
     assert result.explanation["remainder_share"] > 0.9
 
 
-def test_a_region_that_the_pilot_missed_joins_the_mixture(monkeypatch, tmp_path):
-    def blind(key, event, kernel, parts, _, *rest):
-        longest = parts.select(np.all(parts.indices >= 6, axis=1))
-        plan = learn(key, event, kernel, longest, lambda *_: parts.select(np.arange(0)), *rest)
-        return dataclasses.replace(plan, log_remainder=-math.inf)
-
-    monkeypatch.setattr(floor, "learn", blind)
-    monkeypatch.setattr(coverage, "_LONELY", math.inf)
-    result = rate(sigma=0.33, rel_error=0.03, out=tmp_path / "r")
-    assert_agrees(result.fer, exact(0.33)[0], resolves=0.15)
-    assert result.explanation["remainder_share"] < 0.01
-    again = rate(sigma=0.33, rel_error=0.03, out=tmp_path / "r")
-    assert {**again.to_dict(), "seconds": 0} == {**result.to_dict(), "seconds": 0}
-
-
 def test_no_failures_give_a_bound_and_the_frame_limit_is_exact():
     result = rate(sigma=0.2, method="direct", max_frames=50_001)
     assert (result.fer.value, result.fer.calls, result.status) == (0, 50_001, "no_events")
@@ -150,35 +131,6 @@ def test_ctrl_c_keeps_what_was_gathered(monkeypatch):
     )
     assert result.status == "interrupted"
     assert result.fer.survivors > 0
-
-
-class Killed(BaseException):
-    pass
-
-
-@pytest.mark.parametrize(("method", "sigma"), [("direct", 0.55), ("lis", 0.4), ("auto", 0.3)])
-def test_a_run_that_dies_again_and_again_ends_as_an_unbroken_one(
-    method, sigma, tmp_path, monkeypatch
-):
-    options = {"sigma": sigma, "method": method, "rel_error": 0.04}
-    whole, checkpoint, lives = rate(**options), Budget.checkpoint, []
-
-    def dying(self, **states):
-        lives[-1] += 1
-        if lives[-1] > len(lives):
-            raise Killed
-        checkpoint(self, **states)
-
-    monkeypatch.setattr(Budget, "checkpoint", dying)
-    resumed = None
-    while resumed is None:
-        lives.append(0)
-        try:
-            resumed = rate(**options, out=tmp_path / "r")
-        except Killed:
-            continue
-    assert len(lives) > 2
-    assert {**resumed.to_dict(), "seconds": 0} == {**whole.to_dict(), "seconds": 0}
 
 
 def test_stored_runs_tighten_pool_and_never_mix(tmp_path):

@@ -11,6 +11,7 @@ from ...auto.draws import collect_failures, draws
 from ...proposals.components import ROLES, Components, move_roles
 from ...proposals.mixture import Mixture, padded_rows
 from ...runner.budget import Budget
+from ...runner.evaluator import Evaluator
 from ..codes.code import Code
 from ..codes.codewords import minimum_words_through
 from ..codes.patterns import incidence
@@ -82,10 +83,9 @@ def by_one_bit(key: Key[Array, ""], problem: Problem, budget: Budget) -> Finding
         for step in range(4 * (batches > 0)):
             budget.show("tuning the shifts")
             parts = moved(shifts)
-            stream = draws(jr.fold_in(tune_key, step), event, parts.mixture(len(parts)), size)
-            shifts = by_role(
-                move_roles(parts, collect_failures(stream, batches, len(parts), budget))
-            )
+            mixture = parts.mixture(len(parts))
+            stream = draws(jr.fold_in(tune_key, step), Evaluator(event, size), mixture, 0, batches)
+            shifts = by_role(move_roles(parts, collect_failures(stream, len(parts), budget)))
         return shifts
 
     mixture = moved(budget.remembered("shifts", tuned)).mixture(len(start))

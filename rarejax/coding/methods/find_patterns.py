@@ -7,6 +7,7 @@ from typing import Any
 import jax.random as jr
 import numpy as np
 
+from ...auto.method import Auto
 from ...core.keys import as_key
 from ...core.logspace import log_sum
 from ...runner.budget import Budget
@@ -18,8 +19,8 @@ from ..codes.patterns import Pattern
 from ..decoding.receiver import Receiver
 from ..failure import DecodingFailure
 from ..files.load import load_code
-from ..problem import Problem
-from .auto import FloorFinder
+from ..search.pattern_finder import PatternFinder
+from .mixture import tuned_patterns
 
 _LISTED_WORDS = 100
 _FADING_MARGIN = 0.6  # On σ: another 4.4 dB, since fading lowers capacity and flattens the curve.
@@ -64,12 +65,11 @@ def find_patterns(
             level = dataclasses.replace(level, scale="sigma", values=[sigma])
         channel = level.points(code)[0].channel
         event = DecodingFailure(code, receiver.build(code), channel, info_bits=receiver.info_bits)
+        finder = PatternFinder(graph_key, code, event)
         with budget:
-            parts, catalogue = FloorFinder(graph_key, [], True).tuned(
-                key, Problem(code, event), budget
-            )
+            parts = tuned_patterns(key, Auto(event, finder), budget)
         shares = np.exp(parts.log_masses - log_sum(parts.log_masses)) if len(parts) else np.zeros(0)
-        found = catalogue.patterns(code, parts.tags, shares)
+        found = finder.patterns(parts, shares)
     if budget.interrupted:
         return found
     limit, timed = 1000 if codewords_only else _LISTED_WORDS, max_seconds is not None

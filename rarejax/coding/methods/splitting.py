@@ -2,46 +2,41 @@
 
 from collections.abc import Iterator
 
-import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Key
 
 from ...core.estimate import Estimate
-from ...core.event_paths import ScoreLevels
 from ...core.ladder import Ladder
-from ...estimators.particles import ParticleSampler
 from ...kernels.crank_nicolson import mixed_steps
 from ...runner.budget import Budget
+from ...runner.evaluator import Evaluator
 from ...runner.gather import gather_resumably
-from ...runner.particles import populations
-from ...runner.pilot import LOG_FLOOR, tune_ladder
+from ...runner.levels import choose_levels
+from ...runner.splitting import Splitting
 from ..problem import Problem
 from ..results.error_rate import Findings
 from .ladders import affordable_size, stage_rows
 
+_CHAIN_LENGTH, _SURVIVAL = 12, 0.3  # Gentler than `auto`'s, since no mixture holds the slow modes.
+_CALLS_FOR_A_CHAIN = 4000  # In a pilot and the fewest populations that give an error bar.
+
 
 def by_splitting(key: Key[Array, ""], problem: Problem, budget: Budget) -> Findings:
     pilot_key, key = jr.split(key)
-    path = ScoreLevels(problem.scored_event)
+
+    def splitting(key: Array, size: int) -> Splitting:
+        return Splitting(key, Evaluator(problem.scored_event, size), mixed_steps())
 
     def plan() -> tuple[Ladder, int]:
-        size = affordable_size(problem.frames_for(1e8, 256, 4096), 4000, 16, budget)
-        pilot = tune_ladder(
-            pilot_key,
-            path,
-            mixed_steps(),
-            budget,
-            num_particles=size,
-            max_steps=16,
-            log_floor=LOG_FLOOR,
-        )
-        return pilot.ladder, size
+        size = affordable_size(problem.shared_batch, _CALLS_FOR_A_CHAIN, 16, budget)
+        pilot = splitting(pilot_key, size)
+        return choose_levels(pilot, budget, steps=_CHAIN_LENGTH, survival=_SURVIVAL).ladder, size
 
     ladder, size = budget.remembered("ladder", plan)
-    sampler = ParticleSampler(path, mixed_steps(), ladder, jnp.ones(()))
 
     def stream(count: int, _: Estimate) -> Iterator[Estimate]:
-        return (estimate for estimate, _ in populations(key, sampler, budget, size, count))
+        batches = splitting(key, size).populations(ladder, size, budget, count)
+        return (batch.estimate for batch in batches)
 
     fer = gather_resumably("splitting", stream, budget)
     return Findings("splitting", fer, stage_rows(fer, ladder))

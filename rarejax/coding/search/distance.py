@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Iterable
 
 import equinox as eqx
 import jax
@@ -15,30 +16,22 @@ from ...core.event import Outcome
 from ...core.noise import normal, replica_keys
 from ...proposals.mixture import padded_rows
 from ...runner.budget import Budget
-from ...runner.devices import spread
-from ..decoding.base import Decoded
-from ..failure import DecodingFailure
-from ..problem import Problem
+from ...runner.evaluator import Evaluator, real
+from ..problem import SEARCH_ITERATIONS, Problem
 
 COARSE = (0.3, 0.22, 0.16, 0.11, 0.08, 0.06, 0.04, 0.03, 0.02)  # Steps in the distance's log.
 FINE = COARSE[3:8]
 _FAR = 20.0  # Noise that is on one side of any threshold.
 
 
-def stuck_bits(decoded: Decoded) -> Array:
-    """The wrong bits, and the undecided ones that a coin happened to get right."""
-    return decoded.bits | (decoded.llr == 0)
-
-
-def _trials(event: DecodingFailure, key: Array, item: tuple) -> tuple[Outcome, Array]:
+def _noise(key: Array, dim: int, item: tuple) -> Array:
     number, indices, directions, distances, calm = item
 
-    def trial(key: Array, indices: Array, direction: Array, distance: Array) -> tuple:
-        noise = normal(key, event.dim)
+    def trial(key: Array, indices: Array, direction: Array, distance: Array) -> Array:
+        noise = normal(key, dim)
         noise = jnp.where(calm, _FAR + noise / 8, noise)  # Still random, for the coins of ties.
         own = jnp.sum(direction * noise.at[indices].get(mode="fill", fill_value=0))
-        decoded = event.decode(noise.at[indices].add((distance - own) * direction, mode="drop"))
-        return event.judge(decoded), stuck_bits(decoded)
+        return noise.at[indices].add((distance - own) * direction, mode="drop")
 
     keys = replica_keys(jr.fold_in(key, number), len(indices))
     return jax.vmap(trial)(keys, indices, directions, distances)
@@ -56,34 +49,54 @@ class Prober:
 
     def __post_init__(self) -> None:
         self._numbers = itertools.count()
+        event = self.problem.event
+        self._evaluator = Evaluator(event, self.problem.shared_batch)
+        team, spare = self._evaluator.team, event.decoder.traits().iterations - SEARCH_ITERATIONS
+        self._level = -spare if spare > 0 and event.censors else 0
+        self._levels = team.place([real(self._level)] * team.width)
+        self._noise = team.program(eqx.Partial(_noise, self.key, event.dim))
+
+    def _judged(self, results: Iterable[tuple[Outcome, np.ndarray]], count: int) -> np.ndarray:
+        """Which of the first `count` frames failed, as far as the budget goes."""
+        failed, size = np.zeros(count, bool), self._evaluator.batch
+        for begin, (outcomes, stuck) in zip(range(0, count, size), results, strict=False):
+            self.budget.charge(outcomes.cost)
+            own = failed[begin : begin + size] = outcomes.score[: count - begin] >= self._level
+            self.left_wrong.append(small_sets(stuck[np.flatnonzero(own)], self.width))
+            if self.budget.refuses(size):
+                break
+        return failed
 
     def fails(
         self, indices: np.ndarray, directions: np.ndarray, distances: np.ndarray, calm: bool = False
     ) -> np.ndarray:
         """One trial for each row, with fresh noise across its direction, a unit vector."""
-        size, count = self.problem.frames_for(2e7, 32, 1024), len(indices)
-        failed = np.zeros(count, bool)
-        for begin in range(0, count, 16 * size):
-            if self.budget.exhausted:
-                break
-            rows = np.arange(begin, min(begin + 16 * size, count))
-            padded = np.pad(rows, (0, -len(rows) % size), constant_values=-1).reshape(-1, size)
-            items = [
-                (
-                    np.uint32(next(self._numbers)),
-                    indices[some].astype(np.int32),
-                    directions[some].astype(np.float32),
-                    np.where(some < 0, 0, distances[some]).astype(np.float32),
-                    np.bool_(calm),
-                )
-                for some in padded
-            ]
-            results = spread(eqx.Partial(_trials, self.problem.event, self.key), items)
-            for outcomes, _ in results:
-                self.budget.charge(outcomes.cost)
-            failed[rows] = np.concatenate([outcomes.failed for outcomes, _ in results])[: len(rows)]
-            self.left_wrong += [small_sets(bits, self.width) for _, bits in results]
-        return failed
+        evaluator, count = self._evaluator, len(indices)
+        if self.budget.refuses(evaluator.batch):
+            return np.zeros(count, bool)
+        rows = np.pad(np.arange(count), (0, -count % evaluator.batch), constant_values=-1)
+        items = [
+            (
+                np.uint32(next(self._numbers)),
+                indices[some].astype(np.int32),
+                real(directions[some]),
+                real(np.where(some < 0, 0, distances[some])),
+                np.bool_(calm),
+            )
+            for some in rows.reshape(-1, evaluator.batch)
+        ]
+        results = evaluator.team.stream(
+            lambda item: evaluator(self._noise(item), self._levels), items, 0
+        )
+        return self._judged(results, count)
+
+    def fails_on(self, noise: np.ndarray) -> np.ndarray:
+        """One trial for each row of given noise."""
+        evaluator = self._evaluator
+        results = evaluator.stream(
+            lambda some: evaluator(some, self._levels), evaluator.batches(noise)
+        )
+        return self._judged(results, len(noise))
 
     def fails_alone(self, indices: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """On a symmetric or erasure channel: one trial that harms these bits and no others."""

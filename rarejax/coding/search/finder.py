@@ -2,8 +2,6 @@
 
 import math
 
-import equinox as eqx
-import jax
 import numpy as np
 import scipy.special
 from jaxtyping import Array, Key
@@ -11,13 +9,11 @@ from jaxtyping import Array, Key
 from ...core.logspace import log_sum
 from ...proposals.components import Components, TiltedComponents
 from ...runner.budget import Budget
-from ...runner.devices import call
 from ...runner.encoding import storable
-from ..failure import DecodingFailure
 from ..problem import Problem
 from .absorbing_sets import odd_neighbours
 from .candidates import Candidates, Catalogue
-from .distance import COARSE, FINE, Prober, small_sets, stuck_bits
+from .distance import COARSE, FINE, Prober, small_sets
 from .instantons import instantons
 from .isomorphic_sets import MOST_COPIES, copies_of
 
@@ -152,21 +148,13 @@ class PatternSearch:
         noise is weak its few large values stand out, and serve as a first direction.
         """
         prober = Prober(key, problem, budget, self.width)
-        if not self.look:
-            return parts.select(np.arange(0))
-        size = problem.frames_for(2e7, 32, 1024)
-        failures = np.resize(failures, (size, self.code.n))
-        outcomes, wrong = call(eqx.Partial(_wrong_bits, problem.event), failures)
-        budget.charge(outcomes.cost)
-        prober.left_wrong.append(small_sets(wrong, self.width))
-        found = self._harvest(prober, parts, size)
+        failing = prober.fails_on(failures)
+        found = self._harvest(prober, parts, problem.shared_batch)
         if self.chances.threshold is not None:  # There a harmed bit's noise does not stand out.
             return found
         marked = failures < scipy.special.ndtri(min(2 / self.code.n, 0.1))
         marked[np.sum(failures**2 * marked, axis=1) < 8 * marked.sum(axis=1)] = False
-        usable = np.flatnonzero(
-            outcomes.failed & marked.any(axis=1) & (marked.sum(axis=1) <= self.width)
-        )
+        usable = np.flatnonzero(failing & marked.any(axis=1) & (marked.sum(axis=1) <= self.width))
         sets = small_sets(marked[usable], self.width)
         first = np.unique(self.orbits.of_orbits(sets), return_index=True)[1][:256]
         sets, noise = sets[first], np.pad(failures[usable[first]], ((0, 0), (0, 1)))
@@ -260,6 +248,9 @@ class PatternSearch:
         cells = self.chances.cells
         return parts if cells is None else TiltedComponents(**vars(parts), cells=tuple(cells))
 
+    def no_components(self) -> Components:
+        return self._components(self.sets[:0], np.zeros((0, self.width)), np.zeros(0))
+
     def resume(self, catalogue: Catalogue) -> None:
         self.sets, self.distances = catalogue.sets, catalogue.distances
         self.complete = catalogue.complete
@@ -270,8 +261,3 @@ class PatternSearch:
 
 def _log_total(parts: Components) -> float:
     return float(log_sum(parts.log_masses)) if len(parts) else -math.inf
-
-
-def _wrong_bits(event: DecodingFailure, noise: Array) -> tuple:
-    decoded = jax.vmap(event.decode)(noise)
-    return jax.vmap(event.judge)(decoded), stuck_bits(decoded)

@@ -3,18 +3,12 @@
 import math
 
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 import pytest
 import scipy.stats
 
 import rarejax
-from rarejax.auto.estimation import cover
-from rarejax.auto.planning import Effort, learn
-from rarejax.kernels import CrankNicolson
-from rarejax.reliability.design_points import components_at, no_components
-from rarejax.reliability.limit_states import Marginals, as_event
-from rarejax.runner.budget import Budget
+from rarejax.reliability.limit_states import Marginals
 from tests.stats import assert_agrees
 
 tail = scipy.stats.norm.sf
@@ -57,20 +51,22 @@ def test_a_likely_event_is_counted():
     assert estimate.binary
 
 
-def test_splitting_supplies_what_the_mixture_lacks():
-    """The mixture is denied the larger of two regions."""
+def test_a_stored_run_resumes_for_its_own_model_only(tmp_path):
+    calls = []
 
-    def margin(x):
-        return np.minimum(4 - x[:, 0], 4.3 - x[:, 1])
+    def stored(edge, **options):
+        calls.append(0)
 
-    effort = Effort(64, 1024, 2, 1, 1, 128, 6, prune=0, cap=200)
-    parts = components_at(np.array([[0, 4.3, 0]]))
-    kernel = CrankNicolson(1.0, spread=1.5)
-    with as_event(margin, 3, True) as event, Budget(0.03) as budget:
-        plan = learn(jr.key(0), event, kernel, parts, lambda *_: no_components(3), effort, budget)
-        total, state = cover(jr.key(1), event, kernel, plan, effort, budget)
-    assert_agrees(total, math.log(tail(4) + tail(4.3)), resolves=0.14)
-    assert state.remainder.value > 2 * state.covered.value
+        def margin(x):
+            calls[-1] += len(x)
+            return edge - x[:, 0]
+
+        return on_host(margin, out=tmp_path / "r", **options)
+
+    first, again, other = stored(5), stored(5), stored(5.5, rel_error=0.03)
+    assert (again.log_value, again.calls) == (first.log_value, first.calls)
+    assert calls[1] < calls[0] / 50
+    assert_agrees(other, math.log(tail(5.5)), resolves=0.14)
 
 
 def test_events_that_never_or_always_happen():

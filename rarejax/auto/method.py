@@ -1,0 +1,323 @@
+"""`Auto`: a mixture for the failures that it covers, and splitting for the rest."""
+
+import contextlib
+import dataclasses
+import functools
+import math
+import threading
+from collections.abc import Iterator
+
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Float, Key
+
+from ..core.arguments import checked
+from ..core.estimate import Estimate
+from ..core.event import AbstractEvent
+from ..core.ladder import Ladder
+from ..core.status import Objection
+from ..kernels.base import AbstractKernel
+from ..kernels.crank_nicolson import mixed_steps
+from ..proposals.components import Components
+from ..runner import hosts
+from ..runner.budget import Budget
+from ..runner.counting import counts_by, first_failures
+from ..runner.evaluator import Evaluator
+from ..runner.gather import gather_resumably, run_until
+from ..runner.levels import choose_levels
+from ..runner.pilot import LOG_FLOOR
+from ..runner.splitting import Splitting
+from .draws import draws, log_weights_at, warm_up, weigher
+from .finder import AbstractFinder
+from .fitting import fit_mixture, on_trial
+from .plan import Fit, Plan
+from .probe import choose_route
+from .settings import Settings
+from .tally import Referee, Tally
+
+_LOG_LARGEST_CAP = -1.0  # Under a cap near 1 a mixture is direct simulation with a poor error bar.
+
+
+@dataclasses.dataclass(frozen=True)
+class Result:
+    """What `Auto.run` found. `plan` and `tally` are None if the event was simply counted."""
+
+    estimate: Estimate
+    failures: Float[np.ndarray, "failures dim"]  # A few, from each part by its share.
+    plan: Plan | None = None
+    tally: Tally | None = None
+
+
+class Auto:
+    """The probability of an event, as a part that a mixture covers and a remainder.
+
+    With p the density of the noise, q the mixture's and c a cap,
+
+        P = E_q[1(fails) (p/q) 1(p/q <= c)] + P(fails and p/q > c).
+
+    The first term is importance sampling with bounded weights, so its error bar holds. The second
+    is multilevel splitting, which needs no mixture. Each failure counts once, however poor q is.
+
+    `run` takes all the steps. Each is a method that can be called alone, or replaced in a subclass.
+
+    Args:
+        finder: Proposes the mixture's components.
+        settings: By default the finder's.
+        kernel: Moves the chains of splitting. It must be reversible for N(0, I).
+        like: The ladder of a similar event, such as the last point of a curve, to begin from.
+
+    Example:
+        >>> from rarejax.core import LimitState
+        >>> class Plane(AbstractFinder):
+        ...     @checked
+    def find(self, key, evaluator, budget):
+        ...         return Components.at([[5.0, 0.0]])
+        >>> result = Auto(LimitState(lambda x: 5 - x[0], 2), Plane()).run(0, Budget(0.05))
+        >>> f"{result.estimate.value:.0e}", result.estimate.status
+        ('3e-07', 'ok')
+    """
+
+    @checked
+    def __init__(
+        self,
+        event: AbstractEvent,
+        finder: AbstractFinder,
+        settings: Settings | None = None,
+        *,
+        kernel: AbstractKernel | None = None,
+        like: Ladder | None = None,
+    ):
+        if not event.is_indicator:
+            raise ValueError("`Auto` needs an event that happens or not; this one is conditional.")
+        self.event, self.finder, self.settings = event, finder, settings or finder.settings()
+        self.kernel, self.like = kernel or mixed_steps(), like
+        self.evaluator = Evaluator(event, self.settings.batch, self.settings.frugal)
+
+    @checked
+    def run(self, key: Key[Array, ""], budget: Budget) -> Result:
+        """Count if that is cheap. Otherwise plan, estimate, and revise the plan if need be."""
+        probe_key, count_key, find_key, plan_key, key = jr.split(key, 5)
+        route = budget.remembered("choice", lambda: self.probe(probe_key, budget))
+        if route != "cover":
+            return self.count(probe_key if route == "probe" else count_key, budget, route)
+
+        def planned() -> tuple[Plan, object]:
+            plan = self.plan(plan_key, self.find(find_key, budget), budget)
+            return plan, self.finder.memory()
+
+        plan, memory = budget.remembered("plan", planned)
+        while True:
+            self.finder.restore(memory)
+            total, tally = self.estimate(key, plan, budget, revisable=True)
+            if (evidence := self._evidence(plan, tally, budget)) is None:
+                break
+            revise_key = jr.fold_in(plan_key, self.settings.rounds + len(tally.blamed))
+            new = self.revise(revise_key, plan, self._missed(key, plan, tally, budget), budget)
+            if not budget.exhausted:
+                blamed = (*tally.blamed, evidence)
+                if new is not None:  # Samples that shaped a mixture would bias its estimate.
+                    plan, memory = new, self.finder.memory()
+                    tally = Tally.empty(len(plan.components), self.event.dim)
+                tally = dataclasses.replace(tally, blamed=blamed)
+                budget.checkpoint(plan=(plan, memory), coverage=tally)
+        _, probe = budget.journal.recall("probe", (0, None))
+        if probe is not None and budget.exhausted and not total.survivors:
+            return Result(budget.settle(probe), tally.failures)  # At least a sound bound.
+        blind = not (self.finder.complete or tally.remainder.survivors)
+        total = total.objecting(Objection.UNRESOLVED, blind)
+        return Result(total, tally.examples(), plan, tally)
+
+    @checked
+    def probe(self, key: Key[Array, ""], budget: Budget) -> str:
+        """A short direct simulation, and the route that it chose: "probe", "count" or "cover"."""
+        return choose_route(key, self.evaluator, self.settings, budget)
+
+    @checked
+    def count(self, key: Key[Array, ""], budget: Budget, name: str = "count") -> Result:
+        """Direct simulation, which goes on from the checkpoint of this name."""
+
+        def stream(_: int, total: Estimate) -> Iterator[Estimate]:
+            limit = min(total.replicas + budget.calls_left, 2**62)
+            return counts_by(key, self.evaluator, limit, total.replicas)
+
+        total = gather_resumably(name, stream, budget)
+        return Result(total, first_failures(key, total, self.event.dim))
+
+    def find(self, key: Key[Array, ""], budget: Budget) -> Components:
+        """The finder's first components."""
+        with self._compiling_meanwhile(key):
+            return self.finder.find(key, self.evaluator, budget)
+
+    @checked
+    def tune(self, key: Key[Array, ""], components: Components, budget: Budget) -> Fit:
+        """Move and weigh the components to fit the failures that they draw."""
+        find_near = functools.partial(self._find_near, budget)
+        return fit_mixture(key, self.evaluator, components, find_near, self.settings, budget)
+
+    def cap(self, fit: Fit) -> float:
+        """The log of the weight p/q above which a failure belongs to the remainder."""
+        least, most = self.settings.least_cap, self.settings.most_cap
+        cap = min(max(self.settings.cap_per_variance * fit.variance, least), most)
+        return min(fit.log_mass + math.log(cap), _LOG_LARGEST_CAP)
+
+    @checked
+    def pilot(
+        self, key: Key[Array, ""], fit: Fit, log_cap: float, budget: Budget
+    ) -> tuple[Plan, Float[np.ndarray, "points dim"]]:
+        """The plan with levels for the remainder, and states at the last level that was reached."""
+        settings = self.settings
+        plan = Plan(fit.components, log_cap, Ladder([-math.inf, 0]), fit.log_mass, -math.inf)
+        survey = choose_levels(
+            self._splitting(key, plan),
+            budget,
+            steps=settings.chain_length,
+            survival=settings.survival,
+            log_floor=max(fit.log_mass + math.log(settings.negligible), LOG_FLOOR),
+            like=self.like,
+        )
+        self.like = survey.ladder
+        log_remainder = survey.log_constant if survey.reached else -math.inf
+        return dataclasses.replace(
+            plan, ladder=survey.ladder, log_remainder=log_remainder
+        ), survey.points
+
+    @checked
+    def plan(
+        self, key: Key[Array, ""], components: Components, budget: Budget, rounds: int | None = None
+    ) -> Plan:
+        """`tune`, `cap` and `pilot`, with new components for a large remainder while that pays."""
+        settings, last_share = self.settings, math.inf
+        rounds = rounds or settings.rounds
+        for turn in range(rounds):
+            tune_key, pilot_key, find_key = jr.split(jr.fold_in(key, turn), 3)
+            fit = self.tune(tune_key, components, budget)
+            plan, failures = self.pilot(pilot_key, fit, self.cap(fit), budget)
+            share, last = plan.remainder_share, turn + 1 == rounds
+            if not settings.small_remainder <= share <= settings.progress * last_share or last:
+                break
+            if budget.exhausted or budget.calls_spent > settings.planning_share:
+                break
+            if len(new := self._find_near(budget, find_key, failures, fit.components)) == 0:
+                break
+            last_share = share if len(fit.components) else math.inf
+            components = fit.components.joined(on_trial(new, plan.log_remainder))
+        return plan
+
+    @checked
+    def covered(self, key: Key[Array, ""], plan: Plan, budget: Budget) -> Iterator[Estimate]:
+        """Independent estimates of the covered part, as a stream for `gather`."""
+        stream = draws(key, self.evaluator, plan.mixture(self.settings), with_points=lambda: False)
+        return (batch.estimate(plan.log_cap) for batch in stream)
+
+    @checked
+    def remainder(self, key: Key[Array, ""], plan: Plan, budget: Budget) -> Iterator[Estimate]:
+        """Independent estimates of the remainder, as a stream for `gather`."""
+        chains = Referee(plan, self.settings, budget.rel_error).chains
+        stream = self._splitting(key, plan).populations(plan.ladder, chains, budget)
+        return (batch.estimate for batch in stream)
+
+    @checked
+    def estimate(
+        self, key: Key[Array, ""], plan: Plan, budget: Budget, revisable: bool = False
+    ) -> tuple[Estimate, Tally]:
+        """Both parts, with work going where the variance is, until their sum meets the target.
+
+        If the plan is `revisable`, this also ends at a failure that calls for a revision.
+        """
+        referee = Referee(plan, self.settings, budget.rel_error)
+        covered_key, remainder_key = _keys_of_parts(key, plan)
+
+        def done(tally: Tally) -> bool:
+            if budget.exhausted or referee.next_part(tally) is None:
+                return True
+            return revisable and self._evidence(plan, tally, budget) is not None
+
+        def steps(tally: Tally) -> Iterator[Tally]:
+            mixture, splitting = plan.mixture(self.settings), self._splitting(remainder_key, plan)
+            mixing = draws(
+                covered_key, self.evaluator, mixture, tally.batches, None, lambda: tally.has_room
+            )
+            climbing = splitting.populations(plan.ladder, referee.chains, budget, tally.climbs)
+            while not budget.refuses(self.evaluator.batch):
+                if referee.next_part(tally) == "covered":
+                    budget.charge((batch := next(mixing)).outcomes.cost)
+                    tally = tally.with_draws(batch, plan.log_cap)
+                elif (populations := next(climbing, None)) is not None:
+                    budget.charge(populations.estimate)
+                    tally = tally.with_populations(populations)
+                else:
+                    return
+                yield tally
+
+        empty = Tally.empty(len(plan.components), self.event.dim)
+        tally = run_until(
+            done, empty, steps, referee.total, budget, "coverage" if revisable else None
+        )
+        return budget.settle(referee.total(tally)), tally
+
+    @checked
+    def revise(
+        self,
+        key: Key[Array, ""],
+        plan: Plan,
+        failures: Float[np.ndarray, "failures dim"],
+        budget: Budget,
+    ) -> Plan | None:
+        """A new plan that covers most of these failures of the remainder, if one can be found."""
+        find_key, key = jr.split(key)
+        if len(more := self._find_near(budget, find_key, failures, plan.components)) == 0:
+            return None
+        new = self.plan(key, plan.components.joined(on_trial(more, plan.log_covered)), budget, 1)
+        log_weights = log_weights_at(self.evaluator, new.mixture(self.settings), failures)
+        if np.mean(log_weights <= new.log_cap) < 0.5:
+            return None
+        return dataclasses.replace(new, revision=plan.revision + 1)
+
+    def _find_near(
+        self, budget: Budget, key: Array, failures: np.ndarray, known: Components
+    ) -> Components:
+        return self.finder.find_near(key, self.evaluator, budget, failures, known)
+
+    def _splitting(self, key: Array, plan: Plan) -> Splitting:
+        if len(plan.components) == 0:
+            return Splitting(key, self.evaluator, self.kernel)
+        weigh = weigher(self.evaluator, plan.mixture(self.settings))
+        return Splitting(key, self.evaluator, self.kernel, weigh, plan.log_cap)
+
+    def _evidence(self, plan: Plan, tally: Tally, budget: Budget) -> float | None:
+        if budget.exhausted or budget.calls_spent > self.settings.planning_share:
+            return None
+        return Referee(plan, self.settings, budget.rel_error).evidence(tally)
+
+    def _missed(self, key: Array, plan: Plan, tally: Tally, budget: Budget) -> np.ndarray:
+        """The failures behind `_evidence`. A draw was left on its device, and is made again."""
+        if self._evidence(plan, tally, budget) != tally.log_overflow or not tally.overflow_failure:
+            assert tally.remainder_failures is not None
+            return tally.remainder_failures
+        (number, row), mixture = tally.overflow_failure, plan.mixture(self.settings)
+        (batch,) = draws(_keys_of_parts(key, plan)[0], self.evaluator, mixture, number, number + 1)
+        budget.charge(batch.outcomes.cost)
+        assert batch.points is not None
+        return batch.points[[row]]
+
+    @contextlib.contextmanager
+    def _compiling_meanwhile(self, key: Array) -> Iterator[None]:
+        """A search often keeps only the host busy, so later steps' programs compile beside it."""
+
+        def compile_programs(blank: Components) -> None:
+            warm_up(key, self.evaluator, blank.mixture(self.settings.capacity))
+            Splitting(key, self.evaluator, self.kernel).warm_up()
+
+        if hosts.several() or (blank := self.finder.blank()) is None:
+            yield
+            return
+        thread = threading.Thread(target=compile_programs, args=[blank])
+        thread.start()
+        try:
+            yield
+        finally:
+            thread.join()
+
+
+def _keys_of_parts(key: Array, plan: Plan) -> Key[Array, " 2"]:
+    return jr.split(key, 2 * plan.revision + 2)[-2:]

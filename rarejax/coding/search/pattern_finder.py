@@ -1,0 +1,144 @@
+"""The trapping-set search, as a finder for `auto`."""
+
+import copy
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Array, Float, Key
+
+from ...auto.finder import AbstractFinder
+from ...auto.settings import Settings
+from ...core.keys import as_key
+from ...proposals.components import Components
+from ...runner.budget import Budget
+from ...runner.evaluator import Evaluator
+from ..codes.code import Code
+from ..codes.patterns import Pattern, checked_sets
+from ..failure import DecodingFailure
+from ..problem import Problem
+from .candidates import Candidates, Catalogue
+from .finder import PatternSearch
+
+# Work is in updates of an edge, of which a core makes about 1e9 a second.
+_COUNTING_WORK = 2e10  # About what the other steps cost together, compilation included.
+_PROBE_WORK = 6e8  # A few failures, where counting would be chosen.
+_TUNING_WORK = (5e8, 1e10)  # The usual and the most for one step.
+_TUNING_DRAWS = (4096, 65_536)  # Fewer leave a class's shifts to noise; more change nothing.
+_TUNING_FLOATS = 2**26  # A step's draws are held on the host.
+_CAPACITY = (4096, 16_384)  # Between these, weighing a draw costs about as much as decoding it.
+_CARRIED = 2000  # Patterns from one noise level to the next.
+
+
+class PatternFinder(AbstractFinder):
+    """Finds the trapping sets (Richardson, 2003) and light codewords on which a decoder fails.
+
+    Candidates come from the Tanner graph and from the bits that the decoder leaves wrong. For each,
+    the decoder itself finds how far the noise must go before half the frames fail.
+
+    Args:
+        key: Fixes the search of the graph.
+        event: The decoder and channel. Without it, use `at`.
+        patterns: Sets of bits to try, besides those that the search finds.
+        search: If false, only the given patterns are tried.
+    """
+
+    def __init__(
+        self,
+        key: Key[Array, ""] | int,
+        code: Code,
+        event: DecodingFailure | None = None,
+        *,
+        patterns: Sequence[Pattern | Sequence[int]] = (),
+        search: bool = True,
+    ):
+        self._key, self._code, self._event = as_key(key), code, event
+        self._given, self._look = checked_sets(code, patterns), search
+        self._pool: Candidates | None = None
+        self._carried: np.ndarray | None = None
+        self._search: PatternSearch | None = None
+        self._catalogue: Catalogue | None = None  # Restored, and not yet needed by a search.
+
+    @property
+    def _problem(self) -> Problem:
+        if self._event is None:
+            raise ValueError("This finder has no event. Pass a `DecodingFailure`, or use `at`.")
+        return Problem(self._code, self._event)
+
+    def at(self, event: DecodingFailure) -> "PatternFinder":
+        """A finder for another noise level, which starts from this one's candidates."""
+        other = copy.copy(self)
+        other._event, other._search, other._catalogue = event, None, None
+        return other
+
+    def carry(self, components: Components) -> None:
+        """Have the finders made by `at` try the sets of these components first."""
+        self._carried = self.memory().sets[components.heaviest(_CARRIED).tags]
+
+    def _searching(self, budget: Budget) -> PatternSearch:
+        if self._pool is None:
+            budget.show("searching the graph")
+            self._pool = Candidates(self._key, self._problem, self._given, self._look)
+        if self._search is None:
+            self._search = PatternSearch(self._pool, self._problem, self._carried)
+        if self._catalogue is not None:
+            self._search.resume(self._catalogue)
+            self._catalogue = None
+        return self._search
+
+    def find(self, key: Key[Array, ""], evaluator: Evaluator, budget: Budget) -> Components:
+        return self._searching(budget).first_components(key, self._problem, budget)
+
+    def find_near(
+        self,
+        key: Key[Array, ""],
+        evaluator: Evaluator,
+        budget: Budget,
+        failures: Float[np.ndarray, "failures n"],
+        known: Components,
+    ) -> Components:
+        if not self._look:
+            return known.select(np.arange(0))
+        return self._searching(budget).suggest(self._problem, budget, key, failures, known)
+
+    def blank(self) -> Components:
+        empty = Candidates(self._key, self._problem, self._given, look=False)
+        return PatternSearch(empty, self._problem, None).no_components()
+
+    @property
+    def complete(self) -> bool:
+        return self.memory().complete
+
+    def memory(self) -> Catalogue:
+        if self._catalogue is not None:
+            return self._catalogue
+        if self._search is None:
+            return Catalogue(np.zeros((0, 1), np.int32), np.zeros(0))
+        return self._search.catalogue()
+
+    def restore(self, memory: Catalogue) -> None:
+        self._catalogue = memory
+
+    def patterns(
+        self, components: Components, shares: Float[np.ndarray, " components"]
+    ) -> list[Pattern]:
+        """All the sets that made the decoder fail, largest share first."""
+        return self.memory().patterns(self._problem.code, components.tags, shares)
+
+    def settings(self) -> Settings:
+        problem = self._problem
+        iteration, frame = problem.iteration_cost, problem.frame_cost
+        draws = min(max(_TUNING_WORK[0] / frame, _TUNING_DRAWS[0]), _TUNING_DRAWS[1])
+        return Settings(
+            batch=problem.shared_batch,
+            # A small code's decoder compiles for longer than its probe runs.
+            probe_work=_PROBE_WORK * min(problem.code.edges / 1000, 1) / iteration,
+            counting_work=_COUNTING_WORK / iteration,
+            call_overhead=problem.noise_cost / iteration,
+            finest_choice=0.1,
+            fewest_calls=100_000,
+            capacity=min(max(2 ** round(math.log2(frame / 3)), _CAPACITY[0]), _CAPACITY[1]),
+            tuning_draws=int(min(draws, _TUNING_WORK[1] / frame, _TUNING_FLOATS / problem.code.n)),
+            prune=0.003,
+            rounds=3,
+        )

@@ -1,0 +1,64 @@
+"""`auto` on a code with real trapping sets. Each agreement has a false-alarm rate of 1e-4."""
+
+import math
+
+import jax.random as jr
+import numpy as np
+import pytest
+
+from rarejax import auto, coding
+from rarejax.runner import Budget, gather
+from rarejax.runner.evaluator import Evaluator, real
+from tests.stats import assert_agrees
+
+TANNER = coding.load_code("tanner:155")
+
+
+@pytest.fixture(scope="module")
+def floor():
+    return coding.error_rate(0, TANNER, ebn0_db=7, rel_error=0.03)
+
+
+def test_the_gaussian_floor_is_that_of_an_independent_decoder(floor):
+    """The reference is from another program in double precision, and is good to 5.1 %."""
+    assert_agrees(floor.fer, math.log(2.777e-9), resolves=0.25, reference_error=0.051)
+    assert floor.status == "ok"
+    assert {(row["a"], row["b"]) for row in floor.explanation["classes"][:2]} == {(8, 2), (9, 3)}
+
+
+def test_auto_is_rebuilt_from_public_names(floor):
+    channel = coding.AWGN(coding.sigma_from_db(7, TANNER.rate))
+    event = coding.DecodingFailure(TANNER, coding.BeliefPropagation(TANNER), channel)
+    method = auto.Auto(event, coding.PatternFinder(1, TANNER, event))
+    keys = jr.split(jr.key(1), 5)
+    with Budget(0.03) as budget:
+        components = method.find(keys[0], budget)
+        fit = method.tune(keys[1], components, budget)
+        plan, _ = method.pilot(keys[2], fit, method.cap(fit), budget)
+        covered = gather(method.covered(keys[3], plan, budget), budget)
+        remainder = gather(
+            method.remainder(keys[4], plan, budget), budget, lambda e: e.replicas > 31
+        )
+    total = auto.add_parts([covered, remainder])
+    assert_agrees(total, floor.fer.log_value, resolves=0.2, reference_error=floor.fer.rel_error)
+    assert 0 < remainder.value < covered.value / 4
+
+
+def test_the_floor_of_the_symmetric_channel_is_that_of_an_enumeration():
+    """Of all 23,130,030 sets of four flips, 310 fail, and no set of three does."""
+    result = coding.error_rate(0, TANNER, crossover=1e-7, decoder="min-sum", rel_error=0.03)
+    assert_agrees(result.fer, math.log(310e-28), resolves=0.15)
+
+
+@pytest.mark.parametrize("level", [-46.5, -44.0, -30.2, 0.0])
+def test_a_censored_score_is_exact_below_its_level(level):
+    event = coding.DecodingFailure(TANNER, coding.BeliefPropagation(TANNER), coding.AWGN(0.9))
+    evaluator = Evaluator(event, 512)
+    team, points = evaluator.team, np.random.default_rng(0).standard_normal((512, 155))
+    whole = evaluator.at(points, Budget(1))
+    cut, _ = team.collect(evaluator(team.place([real(points)]), team.place([real(level)])))[0]
+    below = whole.score < level
+    assert 20 < below.sum() < 500
+    np.testing.assert_array_equal(cut.score[below], whole.score[below])
+    assert np.all(cut.score[~below] >= level)
+    assert cut.cost.work.max() == math.ceil(50 + level)

@@ -1,0 +1,125 @@
+"""`Auto` and its steps against exact answers. Each agreement has a false-alarm rate of 1e-4."""
+
+import dataclasses
+import math
+
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import pytest
+import scipy.stats
+
+from rarejax.auto import AbstractFinder, Auto, Components, Settings
+from rarejax.core import LimitState
+from rarejax.kernels import CrankNicolson, Sweep
+from rarejax.runner import Budget, gather
+from rarejax.runner.journal import Journal, ResultsFile
+from tests.stats import assert_agrees
+
+tail = scipy.stats.norm.sf
+TWO_PLANES = LimitState(lambda x: jnp.minimum(4 - x[0], 4.3 - x[1]), 3)
+LOG_EXACT = math.log(tail(4) + tail(4.3))
+
+
+class Lesser(AbstractFinder):
+    """Knows only the smaller of the two regions."""
+
+    def find(self, key, evaluator, budget):
+        return Components.at([[0, 4.3, 0]])
+
+
+class Teachable(Lesser):
+    def find_near(self, key, evaluator, budget, failures, known):
+        return Components.at([failures.mean(axis=0)])
+
+
+def test_splitting_supplies_what_the_mixture_lacks():
+    result = Auto(TWO_PLANES, Lesser()).run(0, Budget(0.02))
+    assert_agrees(result.estimate, LOG_EXACT, resolves=0.1)
+    assert result.tally.remainder.value > 2 * result.tally.covered.value
+
+
+def test_the_parts_can_be_run_alone():
+    method, budget = Auto(TWO_PLANES, Lesser()), Budget(0.02)
+    plan = method.plan(jr.key(0), method.find(jr.key(1), budget), budget)
+    covered = gather(method.covered(jr.key(2), plan, budget), budget)
+    remainder = gather(method.remainder(jr.key(3), plan, budget), budget)
+    assert_agrees(covered, math.log(tail(4.3)), resolves=0.1)
+    assert_agrees(remainder, math.log(tail(4)), resolves=0.1)
+
+
+def test_a_large_remainder_feeds_the_finder():
+    result = Auto(TWO_PLANES, Teachable()).run(0, Budget(0.02))
+    assert_agrees(result.estimate, LOG_EXACT, resolves=0.1)
+    assert (result.plan.revision, len(result.plan.components)) == (0, 2)
+
+
+def test_a_region_that_the_pilot_missed_revises_the_plan_and_is_stored(tmp_path):
+    class Blind(Auto):
+        def pilot(self, *args):
+            plan, points = super().pilot(*args)
+            return dataclasses.replace(plan, log_remainder=-math.inf), points
+
+    def run():
+        method = Blind(TWO_PLANES, Teachable(), Settings(lonely=math.inf))
+        file = ResultsFile(tmp_path / "r")
+        with Budget(0.02, journal=Journal(file, {})) as budget:
+            result = method.run(0, budget)
+        file.close()
+        return result
+
+    result, again = run(), run()
+    assert_agrees(result.estimate, LOG_EXACT, resolves=0.1)
+    assert (result.plan.revision, again.estimate.calls) == (1, result.estimate.calls)
+    assert result.tally.remainder_share < 0.05
+
+
+def test_a_draw_that_contradicts_splitting_is_not_ignored():
+    """No score leads to the wall, and the cap leaves all of it to splitting, which dies out."""
+    wall = LimitState(lambda x: jnp.where(x[1] > 5.5, -1.0, jnp.minimum(7 - x[0], 9)), 3)
+
+    class Both(AbstractFinder):
+        def find(self, key, evaluator, budget):
+            return Components.at([[7, 0, 0], [0, 5.5, 0]])
+
+    class LowCap(Auto):
+        def cap(self, fit):
+            return math.log(3000 * tail(7))
+
+    estimate = LowCap(wall, Both(), Settings(tuning_steps=0)).run(0, Budget(0.1, 10**6)).estimate
+    assert estimate.value < tail(5.5) / 10
+    assert estimate.status == "unresolved"
+
+
+def test_no_plan_depends_on_the_clock(monkeypatch):
+    first = Auto(TWO_PLANES, Teachable()).run(0, Budget(0.05)).estimate
+    monkeypatch.setattr(Budget, "seconds", 99.0)
+    late = Auto(TWO_PLANES, Teachable()).run(0, Budget(0.05, max_seconds=100)).estimate
+    assert (late.log_value, late.calls) == (first.log_value, first.calls)
+
+
+def test_no_result_depends_on_the_workers(monkeypatch):
+    def run(workers):
+        monkeypatch.setattr("rarejax.runner.devices.workers", lambda: workers)
+        estimate = Auto(TWO_PLANES, Lesser()).run(0, Budget(0.05)).estimate
+        return estimate.log_value, estimate.calls
+
+    assert run(1) == run(3)
+
+
+def test_a_run_that_will_not_finish_says_so(monkeypatch, caplog):
+    ticks = iter(np.arange(10**6))
+    monkeypatch.setattr("rarejax.runner.hosts.clock", lambda: float(next(ticks)))
+    budget = Budget(1e-4, max_seconds=3000)
+    estimate = Auto(TWO_PLANES, Teachable()).run(0, budget).estimate
+    assert (estimate.status, caplog.text.count("needs about")) == ("max_seconds", 1)
+    assert budget.expected_seconds == pytest.approx(
+        3000 * (estimate.rel_error / 1e-4) ** 2, rel=0.6
+    )
+
+
+def test_unsound_parts_are_refused():
+    with pytest.raises(ValueError, match="reversible"):
+        Auto(TWO_PLANES, Lesser(), kernel=Sweep(CrankNicolson())).run(0, Budget(0.1))
+    with pytest.raises(ValueError, match="power of two"):
+        Settings(batch=100)

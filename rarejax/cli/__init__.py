@@ -1,5 +1,6 @@
 """The `rarejax` command: flags in, tables and JSON out."""
 
+import argparse
 import os
 import sys
 from collections.abc import Sequence
@@ -7,13 +8,22 @@ from collections.abc import Sequence
 from .flags import UsageError, parser
 
 
+def _run(args: argparse.Namespace) -> int:
+    # These import JAX, which `--help` should not wait for.
+    from ..runner.devices import use_all_cores
+    from .cluster import leaving_on_errors
+    from .compilation_cache import keep_compilations
+
+    use_all_cores()
+    keep_compilations()
+    with leaving_on_errors():
+        return args.run(args)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0 on success, 2 on bad input or a lost process, and 130 after Ctrl-C."""
     try:
-        args = parser().parse_args(argv)
-        from . import commands  # Imports JAX, which `--help` should not wait for.
-
-        return commands.run(args)
+        return _run(parser().parse_args(argv))
     except (UsageError, ValueError) as error:
         print("rarejax:", " ".join(str(error).splitlines()), file=sys.stderr)
         return 2

@@ -13,8 +13,8 @@ from rarejax.coding.codes.structure import cyclic_symmetry, keeps_row_order
 from rarejax.coding.problem import Problem
 from rarejax.coding.search.absorbing_sets import stable_sets
 from rarejax.coding.search.candidates import Candidates
-from rarejax.coding.search.finder import PatternSearch
 from rarejax.coding.search.isomorphic_sets import copies_of
+from rarejax.coding.search.measurement import PatternSearch
 from rarejax.coding.search.stopping_sets import stopping_sets
 from rarejax.runner import Budget
 

@@ -18,7 +18,7 @@ from ..codes.patterns import Pattern, checked_sets
 from ..failure import DecodingFailure
 from ..problem import Problem
 from .candidates import Candidates, Catalogue
-from .finder import PatternSearch
+from .measurement import PatternSearch
 
 # Work is in updates of an edge, of which a core makes about 1e9 a second.
 _COUNTING_WORK = 2e10  # About what the other steps cost together, compilation included.

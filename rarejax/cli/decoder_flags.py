@@ -1,0 +1,44 @@
+"""The flags that choose a decoder."""
+
+import argparse
+import dataclasses
+from typing import Any
+
+from .values import given, whole
+
+
+def add_decoder_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("decoder").add_argument
+    add(
+        "--decoder",
+        choices=("sum-product", "min-sum", "map", "product"),
+        help="default: sum-product",
+    )
+    add("--iterations", type=whole, metavar="N", help="default: 50")
+    add("--llr-clip", type=float, metavar="C", help="limit on messages to checks; default: 20")
+    add(
+        "--no-early-stop",
+        dest="early_stop",
+        action="store_const",
+        const=False,
+        help="go on after a valid codeword",
+    )
+    add("--schedule", choices=("flooding", "layered"), help="default: flooding")
+    add("--scale", type=float, help="min-sum multiplies its replies by this; default: 1")
+    add("--offset", type=float, help="and then subtracts this; default: 0")
+    add(
+        "--bits",
+        type=whole,
+        nargs="+",
+        metavar="B",
+        help="fixed-point min-sum: widths of channel values, messages and (optional) posteriors",
+    )
+    add("--step", type=float, help="the LLR of one fixed-point unit; default: 0.5")
+    add("--info-bits", type=whole, metavar="K", help="count errors on the first K bits only")
+
+
+def decoder_settings(args: argparse.Namespace) -> dict[str, Any]:
+    from ..coding.decoding.receiver import Receiver
+
+    settings = given(args, *(field.name for field in dataclasses.fields(Receiver)))
+    return {**settings, "bits": tuple(args.bits)} if args.bits else settings

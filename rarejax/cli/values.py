@@ -1,0 +1,46 @@
+"""The values of flags."""
+
+import argparse
+import math
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+_MAX_POINTS = 1000
+
+
+def levels(text: str) -> list[float]:
+    """A number, or FIRST:LAST:STEP with both ends included."""
+    try:
+        parts = [Decimal(part) for part in text.split(":")]
+        if len(parts) > 3 or not all(part.is_finite() and abs(part) < 10**6 for part in parts):
+            raise InvalidOperation
+    except InvalidOperation:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is neither a number nor FIRST:LAST:STEP"
+        ) from None
+    if len(parts) == 1:
+        return [float(parts[0])]
+    first, last, step = (*parts, Decimal(1))[:3]
+    if step == 0 or (last - first) / step < 0:
+        raise argparse.ArgumentTypeError(
+            f"{text!r}: steps of {step} never lead from {first} to {last}"
+        )
+    count = int((last - first) / step) + 1
+    if count > _MAX_POINTS:
+        raise argparse.ArgumentTypeError(f"{text!r} has {count} points; the limit is {_MAX_POINTS}")
+    return [float(first + i * step) for i in range(count)]
+
+
+def whole(text: str) -> int:
+    """An integer, which may be written as 1e6."""
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    if not number.is_integer():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+    return int(text) if text.isdecimal() else int(number)
+
+
+def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(args, name, None)) is not None}

@@ -2,11 +2,13 @@
 
 diversity  a repetition code under Rayleigh fading, and the formula for maximal-ratio combining
 counting   `auto` and plain counting near 1e-6, on an LDPC code
-floors     `auto` near 1e-12, on the same code
+floors     `auto` below 1e-12, on the same code
 symbols    the model of QAM, and a simulation of random codewords sent as symbols
+  proposals  the variance of the best shift and of the best tilt, for a sum of 8 LLRs below zero
 """
 
 import math
+import sys
 
 import common
 import jax
@@ -18,10 +20,12 @@ import scipy.stats
 
 from rarejax import coding
 from rarejax.coding.channels.modulation import gray_pam
+from rarejax.proposals.mixture import Mixture
+from rarejax.proposals.tilted import TiltedMixture
 
 DECODER = {"iterations": 10}
-# For each channel: the level near 1e-6, and the one near 1e-12.
-LEVELS = {"fading": (9.5, 17.0), "16qam": (8.5, 12.5), "flash": (0.5, 0.35)}
+# Eb/N0 or σ near 1e-6 and below 1e-12, on MacKay's code 96.3.963.
+LEVELS = {"fading": (12.0, 23.0), "16qam": (9.8, 14.5), "flash": (0.425, 0.265)}
 
 
 def flash(sigma):
@@ -63,16 +67,21 @@ def rates(args, depth, **options):
         result = coding.error_rate(
             args.seed, args.code, **settings(name, level), **DECODER, **options
         )
+        print(f"{name} at {level}, {result.method}: {result.fer}", file=sys.stderr, flush=True)
         yield {"channel": name, "level": level, **columns(result)}
 
 
 def counting(args):
-    yield from rates(args, 0)
+    yield from rates(args, 0, rel_error=args.rel_error)
     yield from rates(args, 0, method="direct", rel_error=args.failures**-0.5)
 
 
+def mixtures(args):
+    return rates(args, 0, method="mixture", rel_error=0.05)
+
+
 def floors(args):
-    return rates(args, 1)
+    return rates(args, 1, rel_error=args.rel_error)
 
 
 def symbol_errors(key, code, decoder, sigma, order, fading):
@@ -117,12 +126,40 @@ def symbols(args):
             yield {**row, "bits": name, "fer": fer, "rel_error": error}
 
 
+@jax.jit
+def weights_below_zero(key, channel, proposal):
+    points = jax.vmap(proposal.sample)(jr.split(key, 100_000))
+    return jnp.where(channel(points).sum(axis=1) < 0, -proposal.log_ratios(points), -jnp.inf)
+
+
+def proposals(args):
+    """Each is chosen on one set of draws, and measured on another."""
+    choosing, measuring = jr.split(jr.key(args.seed))
+    channels = {"fading": coding.Modulated(0.1, fading="rayleigh"), "flash": flash(0.4)}
+    for name, channel in channels.items():
+
+        def variance(proposal, key=choosing, channel=channel):
+            logs = np.asarray(weights_below_zero(key, channel, proposal), float)
+            if np.isfinite(logs).sum() < 1000:
+                return math.inf
+            weights = np.exp(logs - logs.max())
+            return weights.var() / weights.mean() ** 2
+
+        shifts = [Mixture.of_sets(8, [range(8)], shift) for shift in -np.arange(2, 3.3, 0.2)]
+        tilts = [TiltedMixture(mixture, channel.tails(8).cells) for mixture in shifts]
+        best = {"shift": min(shifts, key=variance), "tilt": min(tilts, key=variance)}
+        yield {"channel": name, **{kind: variance(p, measuring) for kind, p in best.items()}}
+
+
 def main():
-    parts = {part.__name__: part for part in (diversity, counting, floors, symbols)}
+    parts = {
+        part.__name__: part for part in (diversity, floors, counting, mixtures, symbols, proposals)
+    }
     flags = common.parser(__doc__)
     flags.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     flags.add_argument("--channels", nargs="+", choices=LEVELS, default=list(LEVELS))
-    flags.add_argument("--code", default="tanner:155")
+    flags.add_argument("--code", default="tanner:155", help="the levels suit 96.3.963")
+    flags.add_argument("--rel-error", type=float, default=0.15, help="for auto")
     flags.add_argument("--failures", type=int, default=30, help="to count near 1e-6")
     args = common.start(flags)
     if args.quick:

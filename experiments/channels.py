@@ -72,12 +72,8 @@ def rates(args, depth, **options):
 
 
 def counting(args):
-    yield from rates(args, 0, rel_error=args.rel_error)
+    yield from rates(args, 0)
     yield from rates(args, 0, method="direct", rel_error=args.failures**-0.5)
-
-
-def mixtures(args):
-    return rates(args, 0, method="mixture", rel_error=0.05)
 
 
 def floors(args):
@@ -152,14 +148,12 @@ def proposals(args):
 
 
 def main():
-    parts = {
-        part.__name__: part for part in (diversity, floors, counting, mixtures, symbols, proposals)
-    }
+    parts = {part.__name__: part for part in (diversity, floors, counting, symbols, proposals)}
     flags = common.parser(__doc__)
     flags.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     flags.add_argument("--channels", nargs="+", choices=LEVELS, default=list(LEVELS))
     flags.add_argument("--code", default="tanner:155", help="the levels suit 96.3.963")
-    flags.add_argument("--rel-error", type=float, default=0.15, help="for auto")
+    flags.add_argument("--rel-error", type=float, default=0.15, help="for the floors")
     flags.add_argument("--failures", type=int, default=30, help="to count near 1e-6")
     args = common.start(flags)
     if args.quick:

@@ -11,7 +11,7 @@ from rarejax.coding.codes.orbits import Orbits
 from rarejax.coding.codes.patterns import incidence, odd_checks
 from rarejax.coding.codes.structure import cyclic_symmetry, keeps_row_order
 from rarejax.coding.problem import Problem
-from rarejax.coding.search.absorbing_sets import stable_sets
+from rarejax.coding.search.absorbing_sets import absorbing_sets
 from rarejax.coding.search.candidates import Candidates
 from rarejax.coding.search.isomorphic_sets import copies_of
 from rarejax.coding.search.measurement import PatternSearch
@@ -23,7 +23,7 @@ TANNER = coding.load_code("tanner:155")
 
 def census(code, orbits, largest):
     found = collections.defaultdict(list)
-    for sets in stable_sets(np.random.default_rng(0), code, orbits, largest):
+    for sets in absorbing_sets(np.random.default_rng(0), code, orbits, largest):
         if len(sets):
             powers, rows = orbits.expanded(sets)
             images = np.array(orbits.powers)[powers[:, None], sets[rows]]

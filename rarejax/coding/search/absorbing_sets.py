@@ -1,4 +1,4 @@
-"""Small sets of bits with few unsatisfied checks, found on the Tanner graph alone."""
+"""Absorbing sets (Dolecek et al., 2010) and their near kin, by beam search on the Tanner graph."""
 
 from collections.abc import Iterator
 
@@ -8,9 +8,7 @@ import scipy.sparse
 from ..codes.code import Code
 from ..codes.orbits import Orbits
 from ..codes.patterns import incidence, odd_checks
-
-_CHILDREN = 2_500_000  # Looked at for each size.
-_KEPT = 8000  # Of each size.
+from .settings import GRAPH
 
 
 def odd_neighbours(code: Code, sets: np.ndarray) -> tuple[scipy.sparse.csr_array, np.ndarray]:
@@ -23,7 +21,7 @@ def odd_neighbours(code: Code, sets: np.ndarray) -> tuple[scipy.sparse.csr_array
     return counts - 2 * counts.multiply(own) - own, np.diff(odd.indptr)
 
 
-def stable_sets(
+def absorbing_sets(
     rng: np.random.Generator, code: Code, orbits: Orbits, largest: int
 ) -> Iterator[np.ndarray]:
     """Sets of each size from 1 up, one of each orbit, with the fewest unsatisfied checks.
@@ -39,9 +37,11 @@ def stable_sets(
         counts, unsatisfied = odd_neighbours(code, sets)
         rows, bits = np.repeat(np.arange(len(sets)), np.diff(counts.indptr)), counts.indices
         restless = (counts.data < 0) & (2 * (-1 - counts.data) > degrees[bits]) & (size > 2)
-        stable = np.flatnonzero(np.bincount(rows[restless], minlength=len(sets)) == 0)[: 4 * _KEPT]
+        stable = np.flatnonzero(np.bincount(rows[restless], minlength=len(sets)) == 0)[
+            : 4 * GRAPH.kept
+        ]
         distinct = np.sort(np.unique(orbits.of_orbits(sets[stable]), return_index=True)[1])
-        yield sets[stable[distinct[:_KEPT]]]
+        yield sets[stable[distinct[: GRAPH.kept]]]
 
         outside = (counts.data > 0) & ~barred[bits]
         if size == largest or not outside.any():
@@ -49,8 +49,13 @@ def stable_sets(
         rows, bits = rows[outside], bits[outside]
         after = unsatisfied[rows] + degrees[bits] - 2 * counts.data[outside]
         ranks = after.astype(np.float32) + rng.random(len(rows), np.float32)
-        children = _CHILDREN / min(len(orbits.powers), 2)
-        beam = int(min(children / (row_degree * max(np.mean(unsatisfied), 5)), 20 * code.n + 8000))
+        children = GRAPH.children / min(len(orbits.powers), 2)
+        beam = int(
+            min(
+                children / (row_degree * max(np.mean(unsatisfied), 5)),
+                GRAPH.beam_per_bit * code.n + GRAPH.kept,
+            )
+        )
         best = np.argpartition(ranks, min(3 * beam, len(ranks) - 1))[: 3 * beam]
         best = best[np.argsort(ranks[best])]
         names = orbits.of_sets(sets)[rows[best]] + orbits.labels[bits[best]]

@@ -14,12 +14,9 @@ from ..codes.orbits import Orbits
 from ..codes.patterns import Pattern, odd_checks
 from ..codes.structure import cyclic_symmetry
 from ..problem import Problem
-from .absorbing_sets import stable_sets
+from .absorbing_sets import absorbing_sets
+from .settings import GRAPH
 from .stopping_sets import stopping_sets
-
-_WIDTH = 48
-_LARGEST_GROWN = 16
-_LARGEST_STOPPING, _STOPPING_SEARCHES = 40, 5
 
 
 def _keeps(problem: Problem, image: np.ndarray) -> bool:
@@ -44,18 +41,18 @@ class Candidates:
         self.graph_orbits = Orbits(image)
         self.orbits = self.graph_orbits if _keeps(problem, image) else Orbits(same)
         exact, words = decoder.traits().errs_to_codewords, []
-        if look and (code.n <= 4096 or code.factors):  # In longer codes only grown sets find words.
+        if look and (code.n <= GRAPH.longest_for_codewords or code.factors):
             words = low_weight_codewords(
-                key, code, rounds=100 if exact else 8, limit=8000 if exact else 1000
+                key, code, rounds=GRAPH.codeword_rounds[exact], limit=GRAPH.codewords[exact]
             )
-        self.width = min(max([_WIDTH, *map(len, given), *map(len, words[:1])]), code.n)
+        self.width = min(max([GRAPH.width, *map(len, given), *map(len, words[:1])]), code.n)
         self.given = self.distinct(padded_rows(given, code.n, self.width))
         self.stopping = self.given[:0]
         pools = [padded_rows([w for w in words if len(w) <= self.width], code.n, self.width)]
         if look and not exact:
             rng = host_generator(key)
-            largest = min(_LARGEST_GROWN, code.n // 3 + 1)
-            pools += map(self.widened, stable_sets(rng, code, self.orbits, largest))
+            largest = min(GRAPH.largest_grown, code.n // 3 + 1)
+            pools += map(self.widened, absorbing_sets(rng, code, self.orbits, largest))
             if problem.event.channel.erases(code.n):
                 self.stopping = self._stopping_sets(rng)
         self.sets = self.distinct(np.concatenate(pools))
@@ -63,14 +60,16 @@ class Candidates:
     def _stopping_sets(self, rng: np.random.Generator) -> np.ndarray:
         """Searches again until that adds few sets of the least size."""
         n, found = self.code.n, self.given[:0]
-        for _ in range(_STOPPING_SEARCHES):
-            sets = stopping_sets(rng, self.code, self.orbits, min(self.width, _LARGEST_STOPPING))
+        for _ in range(GRAPH.stopping_searches):
+            sets = stopping_sets(
+                rng, self.code, self.orbits, min(self.width, GRAPH.largest_stopping)
+            )
             known = self.orbits.of_orbits(found)
             new = self.distinct(np.concatenate([found[:0], *map(self.widened, sets)]), known)
             found = np.concatenate([found, new])
             least = np.sum(found < n, axis=1).min(initial=n)
             added, total = (np.sum(np.sum(some < n, axis=1) == least) for some in (new, found))
-            self.complete = bool(added < 0.05 * total)
+            self.complete = bool(added < GRAPH.stopping_gain * total)
             if self.complete or not sets:
                 break
         return found

@@ -1,4 +1,4 @@
-"""Ask the decoder itself how far the noise must go, in a given direction, before it fails."""
+"""The distance to the decoder's error boundary along a direction, by stochastic approximation."""
 
 import dataclasses
 import itertools

@@ -1,4 +1,4 @@
-"""Smallest sets of flipped or erased bits that make the decoder fail with no other noise.
+"""Instantons (Chilappagari et al., 2009): least sets of flips or erasures that fail alone.
 
 Far down on a symmetric or erasure channel these alone set the rate, and splitting cannot be relied
 on to reach one that the mixture lacks: a frame that is one bit short of it may decode at once.
@@ -16,10 +16,10 @@ from ..codes.code import Code
 from .candidates import Candidates
 from .distance import Prober
 
-_ROUNDS = 12
+_ROUNDS = 12  # At most; each costs a trial for each bit of each start.
 _ADDED = 4  # The most neighbours that join a set before it shrinks.
-_SMALL_GAIN = 0.02
-_QUIET_ROUNDS = 3
+_SMALL_GAIN = 0.02  # Of probability. A round that adds less is quiet,
+_QUIET_ROUNDS = 3  # and this many in a row are unlikely while much is missing.
 
 
 def _random_entries(

@@ -1,4 +1,4 @@
-"""The search for a decoder's failure patterns, which become the components of a mixture."""
+"""Candidate sets measured by the decoder (Cole et al., 2006), as components of a mixture."""
 
 import math
 
@@ -16,10 +16,7 @@ from .candidates import Candidates, Catalogue
 from .distance import COARSE, FINE, Prober, small_sets
 from .instantons import instantons
 from .isomorphic_sets import MOST_COPIES, copies_of
-
-_COPIED_CLASSES = 5
-_SAMPLED = 4  # Members of a class that decide whether the others are tried.
-_NEGLIGIBLE = math.log(3e-5)  # Of one pattern's probability over that of all.
+from .settings import TRIALS
 
 storable(
     "TiltedComponents",
@@ -44,17 +41,23 @@ class PatternSearch:
     def first_components(self, key: Key[Array, ""], problem: Problem, budget: Budget) -> Components:
         """Measure a few candidates of each class, then the rest of the classes that matter."""
         prober = Prober(key, problem, budget, self.width)
-        trials = min(max(4e9 / problem.frame_cost, 32768), 2e5, budget.calls_left / 5)
-        trials = min(trials, 3e10 / problem.frame_cost)
+        trials = min(
+            max(TRIALS.usual_work / problem.frame_cost, TRIALS.fewest_trials), TRIALS.most_trials
+        )
+        trials = min(
+            trials, TRIALS.most_work / problem.frame_cost, TRIALS.share_of_limit * budget.calls_left
+        )
         sets = self.pool.distinct(np.concatenate([self.favoured, self.candidates]))
         budget.show(f"trying {len(sets)} patterns")
         a, b, classes = self.pool.classes(sets)
         order = np.lexsort((np.random.default_rng(0).random(len(sets)), classes))
         place = np.empty(len(sets), int)
         place[order] = np.arange(len(sets)) - np.searchsorted(classes[order], classes[order])
-        promise = np.where(np.arange(len(sets)) < len(self.favoured), -1, a + 2.0 * b)
-        sampled = np.flatnonzero((place < _SAMPLED) | (promise < 0))
-        most = max(int(trials / 3 / len(COARSE)), len(self.favoured))
+        promise = np.where(
+            np.arange(len(sets)) < len(self.favoured), -1, a + TRIALS.unsatisfied_penalty * b
+        )
+        sampled = np.flatnonzero((place < TRIALS.sampled) | (promise < 0))
+        most = max(int(trials * TRIALS.sampling_share / len(COARSE)), len(self.favoured))
         sampled = sampled[np.argsort(promise[sampled], kind="stable")[:most]]
         distances = np.full(len(sets), math.inf)
         distances[sampled] = self._measured(prober, sets[sampled])
@@ -64,15 +67,17 @@ class PatternSearch:
             sums = np.bincount(classes[sampled], np.exp(log_masses - log_masses.max()), size)
             mean = sums / np.maximum(np.bincount(classes[sampled], minlength=size), 1)
             log_total = log_masses.max() + math.log(mean @ np.bincount(classes))
-            rest = np.setdiff1d(np.flatnonzero(mean[classes] > 1e-7), sampled)
-            rest = rest[np.argsort(-mean[classes[rest]], kind="stable")][: int(trials / 6)]
+            rest = np.setdiff1d(np.flatnonzero(mean[classes] > TRIALS.least_class), sampled)
+            rest = rest[np.argsort(-mean[classes[rest]], kind="stable")][
+                : int(trials * TRIALS.screening_share)
+            ]
             typical = np.log(mean[classes[rest]]) + log_masses.max()
             distances[rest] = self._screened(prober, sets[rest], log_total, typical)
         parts = self._components(sets, self.pool.directions(sets), distances)
-        parts = parts.joined(self._harvest(prober, parts, int(trials / 24)))
-        parts = parts.joined(self._images(prober, parts, int(trials / 12)))
-        parts = parts.joined(self._copies(prober, parts, int(trials / 4)))
-        return self._with_instantons(prober, parts, int(trials / 64))
+        parts = parts.joined(self._harvest(prober, parts, int(trials * TRIALS.harvest_share)))
+        parts = parts.joined(self._images(prober, parts, int(trials * TRIALS.image_share)))
+        parts = parts.joined(self._copies(prober, parts, int(trials * TRIALS.copy_share)))
+        return self._with_instantons(prober, parts, int(trials * TRIALS.instanton_share))
 
     def _with_instantons(self, prober: Prober, parts: Components, starts: int) -> Components:
         if self.chances.threshold is None or not self.look:
@@ -83,7 +88,7 @@ class PatternSearch:
             return parts
         sizes = self._sizes(sets)
         logs = sizes * scipy.special.log_ndtr(self.chances.threshold)
-        kept = logs > logs.max() + _NEGLIGIBLE
+        kept = logs > logs.max() + math.log(TRIALS.negligible)
         distances = self.chances.distances(logs[kept] - 0.3, self._sent(sets[kept]))
         sure = self._components(sets[kept], self.pool.directions(sets[kept]), distances, False)
         # The others' masses are guesses, and one bit too few would let them crowd these out.
@@ -93,7 +98,7 @@ class PatternSearch:
     def _images(self, prober: Prober, parts: Components, most: int) -> Components:
         """Try the leading sets' images under a symmetry of the graph that the decoder lacks."""
         graph = self.pool.graph_orbits
-        leading = parts.heaviest(0 if graph is self.orbits else most, 0.003).tags
+        leading = parts.heaviest(0 if graph is self.orbits else most, TRIALS.leading_loss).tags
         first = np.sort(np.unique(graph.of_orbits(self.sets[leading]), return_index=True)[1])
         leading = leading[first[: most // len(graph.powers)]]
         powers, rows = graph.expanded(self.sets[leading])
@@ -105,7 +110,7 @@ class PatternSearch:
         """Sets that resemble ones that fail at these distances, so none is discarded."""
         directions = self.pool.directions(sets)
         distances = prober.distances(sets, directions, start, FINE[2:])
-        return self._components(sets, directions, np.minimum(distances, 1.15 * start))
+        return self._components(sets, directions, np.minimum(distances, TRIALS.overshoot * start))
 
     def _copies(self, prober: Prober, parts: Components, most: int) -> Components:
         """Complete the leading classes whose sets are too large for the beam."""
@@ -115,10 +120,10 @@ class PatternSearch:
         a, _, classes = self.pool.classes(sets)
         # The square root keeps one lucky measurement from speaking for its class.
         merits = np.exp((parts.log_masses - parts.log_masses.max(initial=-1e30)) / 2)
-        merits *= (a > 6) / np.sqrt(np.bincount(classes)[classes])
+        merits *= (a >= TRIALS.smallest_copied) / np.sqrt(np.bincount(classes)[classes])
         room = MOST_COPIES // len(self.orbits.powers)
-        least = 0.1 * np.bincount(classes, merits).max(initial=0)
-        for _ in range(_COPIED_CLASSES * self.look):
+        least = TRIALS.least_merit * np.bincount(classes, merits).max(initial=0)
+        for _ in range(TRIALS.copied_classes * self.look):
             totals = np.bincount(classes, merits)
             if totals.max(initial=0) <= least or prober.budget.exhausted:
                 break
@@ -153,10 +158,12 @@ class PatternSearch:
         if self.chances.threshold is not None:  # There a harmed bit's noise does not stand out.
             return found
         marked = failures < scipy.special.ndtri(min(2 / self.code.n, 0.1))
-        marked[np.sum(failures**2 * marked, axis=1) < 8 * marked.sum(axis=1)] = False
+        marked[
+            np.sum(failures**2 * marked, axis=1) < TRIALS.outlier_energy * marked.sum(axis=1)
+        ] = False
         usable = np.flatnonzero(failing & marked.any(axis=1) & (marked.sum(axis=1) <= self.width))
         sets = small_sets(marked[usable], self.width)
-        first = np.unique(self.orbits.of_orbits(sets), return_index=True)[1][:256]
+        first = np.unique(self.orbits.of_orbits(sets), return_index=True)[1][: TRIALS.directions]
         sets, noise = sets[first], np.pad(failures[usable[first]], ((0, 0), (0, 1)))
         shifts = np.take_along_axis(noise, sets, axis=1)
         lengths = np.linalg.norm(shifts, axis=1)
@@ -172,7 +179,9 @@ class PatternSearch:
 
     def _reach(self, log_total: float, sets: np.ndarray) -> np.ndarray:
         """For each set, the distance beyond which it adds nothing."""
-        return self.chances.distances(min(log_total + _NEGLIGIBLE, -1), self._sent(sets))
+        return self.chances.distances(
+            min(log_total + math.log(TRIALS.negligible), -1), self._sent(sets)
+        )
 
     def _harvest(self, prober: Prober, parts: Components, most: int) -> Components:
         """Try the new sets that the decoder left wrong, those seen most often first."""
@@ -181,7 +190,11 @@ class PatternSearch:
         new = ~np.isin(names, self.orbits.of_orbits(self.sets[parts.tags])) & self.look
         sets = seen[first[new]]
         a, b, _ = self.pool.classes(sets)
-        sets = sets[np.argsort(a + 2.0 * b - 4 * np.log(counts[new]))[:most]]
+        sets = sets[
+            np.argsort(
+                a + TRIALS.unsatisfied_penalty * b - TRIALS.recurrence_bonus * np.log(counts[new])
+            )[:most]
+        ]
         if len(parts):
             distances = self._screened(prober, sets, _log_total(parts))
         else:
@@ -189,7 +202,7 @@ class PatternSearch:
         return self._components(sets, self.pool.directions(sets), distances)
 
     def _measured(self, prober: Prober, sets: np.ndarray) -> np.ndarray:
-        start = 1.15 * max(self.chances.harm, 0.5) * np.sqrt(self._sizes(sets))
+        start = TRIALS.overshoot * max(self.chances.harm, 0.5) * np.sqrt(self._sizes(sets))
         return prober.distances(sets, self.pool.directions(sets), np.maximum(start, 0.5), COARSE)
 
     def _screened(
@@ -201,7 +214,7 @@ class PatternSearch:
         """
         directions, distances = self.pool.directions(sets), np.full(len(sets), math.inf)
         reach = self._reach(log_total, sets)
-        near, start = prober.fails(sets, directions, reach), 0.85 * reach
+        near, start = prober.fails(sets, directions, reach), reach / TRIALS.overshoot
         if guesses is not None:
             start = np.minimum(self.chances.distances(guesses, self._sent(sets)), 0.95 * reach)
         found = prober.distances(sets[near], directions[near], start[near], FINE)

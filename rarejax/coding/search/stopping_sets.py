@@ -1,4 +1,4 @@
-"""Small stopping sets, which no check meets just once. Erased, they stop belief propagation."""
+"""Stopping sets (Di et al., 2002): no check meets one just once, so erased, it stops decoding."""
 
 import functools
 

@@ -49,20 +49,29 @@ def use_all_cores() -> None:
             os.environ.setdefault("PJRT_NPROC", "1")
 
 
-def on_cpu() -> bool:
+def _cpu_backend() -> bool:
     return jax.default_backend() == "cpu"
+
+
+def on_cpu() -> bool:
+    """Whether to choose the algorithms and batch sizes that suit a CPU.
+
+    RAREJAX_FORCE_ACCELERATOR_PATH=1 chooses an accelerator's on any backend, to test them. Set it
+    before the first call: what is already compiled stays as it is.
+    """
+    return _cpu_backend() and os.environ.get("RAREJAX_FORCE_ACCELERATOR_PATH") != "1"
 
 
 def workers() -> int:
     """How many chunks run at once: one for each device, or for each core of a lone CPU device."""
-    return _cores() if on_cpu() and jax.device_count() == 1 else jax.device_count()
+    return _cores() if _cpu_backend() and jax.device_count() == 1 else jax.device_count()
 
 
 @functools.cache
 def compiler_options() -> dict[str, Any]:
     """The options above that this version of XLA knows."""
     known = {}
-    for name, value in _CPU_OPTIONS.items() if on_cpu() else ():
+    for name, value in _CPU_OPTIONS.items() if _cpu_backend() else ():
         try:
             jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
         except jax.errors.JaxRuntimeError:
@@ -168,7 +177,7 @@ class _Threads(AbstractTeam):
     def program(self, function: Callable[..., Any]) -> Callable[..., Resident]:
         static, arrays = _separated(function)
         run = functools.partial(_compiled(_call), static, jax.device_put(arrays))
-        if on_cpu():  # The thread is the worker. An accelerator has a queue of its own.
+        if _cpu_backend():  # The thread is the worker. An accelerator has a queue of its own.
             return functools.partial(self.pick, lambda *inputs: jax.block_until_ready(run(*inputs)))
         return functools.partial(self.pick, run)
 

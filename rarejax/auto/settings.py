@@ -2,6 +2,8 @@
 
 import dataclasses
 
+from .gradient_settings import GradientSettings
+
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
@@ -38,6 +40,8 @@ class Settings:
     """Draws behind each cross-entropy step."""
     tuning_steps: int = 3
     """The first moves the shifts, the second judges new components, the third settles weights."""
+    gradient: GradientSettings = dataclasses.field(default_factory=GradientSettings)
+    """Whether and how gradient descent follows those steps."""
     prune: float = 1e-4
     """The share of the probability that each step may drop with the lightest components."""
     exploring: float = 0.6

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 from rarejax.coding.codes import gf2
 from rarejax.coding.codes.code import Code
-from rarejax.coding.codes.structure import cyclic_symmetry, describe, girth
+from rarejax.coding.codes.structure import describe, girth
+from rarejax.coding.codes.symmetry import cyclic_symmetry
 from rarejax.coding.files.load import load_code
 
 

@@ -9,7 +9,7 @@ import pytest
 from rarejax import coding
 from rarejax.coding.codes.orbits import Orbits
 from rarejax.coding.codes.patterns import incidence, odd_checks
-from rarejax.coding.codes.structure import cyclic_symmetry, keeps_row_order
+from rarejax.coding.codes.symmetry import cyclic_symmetry, keeps_row_order
 from rarejax.coding.problem import Problem
 from rarejax.coding.search.absorbing_sets import absorbing_sets
 from rarejax.coding.search.candidates import Candidates

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from ...core.batching import as_batch
 from ..codes.code import Code
-from ..codes.structure import keeps_row_order
+from ..codes.symmetry import keeps_row_order
 from .base import AbstractDecoder, Decoded, DecoderTraits, hard_decisions, seed_from
 from .drivers import Finished, scan_frames, stream_frames
 from .graph import TannerGraph

@@ -12,7 +12,7 @@ from ..codes.code import Code
 from ..codes.codewords import low_weight_codewords
 from ..codes.orbits import Orbits
 from ..codes.patterns import Pattern, odd_checks
-from ..codes.structure import cyclic_symmetry
+from ..codes.symmetry import cyclic_symmetry
 from ..problem import Problem
 from .absorbing_sets import absorbing_sets
 from .settings import GRAPH

@@ -1,5 +1,6 @@
 """A binary linear code, given by a sparse parity-check matrix."""
 
+import copy
 import functools
 import hashlib
 import math
@@ -80,7 +81,8 @@ class Code:
 
     `transmitted` is the bit that each sent position carries, in the order of sending. The LLRs of a
     bit that appears more than once are added, and one that does not appear is punctured, unless it
-    is shortened. `info_bits` is the default of the setting of that name.
+    is shortened. `info_bits` is the default of the setting of that name. If `interleaved`, the
+    sent bits fill the first place of every QAM symbol, then the second, and so on, as in 5G NR.
 
     >>> Code([[1, 1, 0], [0, 1, 1]], transmitted=[2, 1, 2, 1]).rate
     0.25
@@ -96,6 +98,7 @@ class Code:
         warnings: Sequence[str] = (),
         transmitted: Any = None,
         info_bits: int | None = None,
+        interleaved: bool = False,
     ):
         self.matrix = binary_matrix(matrix)
         self.name = name
@@ -122,6 +125,7 @@ class Code:
         ):
             raise ValueError(f"`info_bits` is {info_bits!r}, not a whole number from 1 to {self.n}")
         self.info_bits = None if info_bits is None else int(info_bits)
+        self.interleaved = bool(interleaved)
         self.factors: tuple[Code, ...] = ()
         self.warnings = tuple(dict.fromkeys([*warnings, *self._oddities()]))
 
@@ -161,7 +165,23 @@ class Code:
             warnings=self.warnings,
             transmitted=kept if self._ordered else None,
             info_bits=self.info_bits,
+            interleaved=self.interleaved,
         )
+
+    def in_symbols(self, bits: int) -> "Code":
+        """This code after its interleaver, for symbols of so many bits (TS 38.212, 5.4.2.2)."""
+        if not self.interleaved:
+            return self
+        if len(self.transmitted) % bits:
+            raise ValueError(
+                f"Cannot interleave {len(self.transmitted)} bits over symbols of {bits}: "
+                f"the number sent must be a multiple of {bits}."
+            )
+        code = copy.copy(self)
+        vars(code).pop("digest", None)
+        code.transmitted = self.transmitted.reshape(bits, -1).T.ravel()
+        code.interleaved, code._ordered = False, True
+        return code
 
     def _oddities(self) -> list[str]:
         found = []
@@ -233,4 +253,5 @@ class Code:
         parts = [matrix.shape, matrix.indptr, matrix.indices, self.punctured, self.shortened]
         for part in parts + [self.transmitted] * self._ordered:
             sha.update(np.concatenate([[len(part)], part]).astype("<i8").tobytes())
+        sha.update(b"interleaved" * self.interleaved)
         return sha.hexdigest()

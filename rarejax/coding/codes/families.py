@@ -10,8 +10,10 @@ import scipy.sparse
 
 from .code import MAX_SIDE, Code, check_size
 from .lifting import lift
+from .nr import nr_code
+from .wifi import wifi_code
 
-EXAMPLES = "hamming:7, spc:20, spc:8^5, hamming:7^2, tanner:155, margulis:2640, neal:2000"
+EXAMPLES = "nr:512:1024, wifi:1944:1/2, hamming:7, spc:8^5, tanner:155, margulis:2640, neal:2000"
 _SWAP_TRIES = 20_000
 
 
@@ -109,9 +111,26 @@ FAMILIES: dict[str, Callable] = {
 }
 
 
+def _nr(name: str) -> Code:
+    if not (match := re.fullmatch(r"nr:([0-9]{1,20}):([0-9]{1,20})(?::bg([12]))?", name)):
+        raise ValueError("a 5G NR code is nr:K:E, for K information bits and E bits sent")
+    return nr_code(int(match[1]), int(match[2]), int(match[3]) if match[3] else None, name=name)
+
+
+def _wifi(name: str) -> Code:
+    if not (match := re.fullmatch(r"wifi:([0-9]{1,20}):([0-9./]{1,20})", name)):
+        raise ValueError("a Wi-Fi code is wifi:N:RATE, such as wifi:1944:1/2")
+    return wifi_code(int(match[1]), match[2], name=name)
+
+
+STANDARDS = {"nr": _nr, "wifi": _wifi}
+
+
 def builtin_code(name: str) -> Code:
-    """The code `family:length`, or its product with itself, `family:length^dimensions`."""
+    """The code of a standard, `family:length`, or the product `family:length^dimensions`."""
     name = name.strip().lower()
+    if standard := STANDARDS.get(name.partition(":")[0]):
+        return standard(name)
     match = re.fullmatch(r"([a-z]+):([0-9]{1,20})(?::([0-9]{1,20}))?(?:\^([0-9]{1,20}))?", name)
     if not match or match[1] not in FAMILIES:
         raise ValueError(f"not a built-in code; they have names like {EXAMPLES}")

@@ -17,6 +17,9 @@ def add_decoder_flags(command: argparse.ArgumentParser) -> None:
     add("--iterations", type=whole, metavar="N", help="default: 50")
     add("--llr-clip", type=float, metavar="C", help="limit on messages to checks; default: 20")
     add(
+        "--check-clip", type=float, metavar="C", help="limit on messages from checks; default: none"
+    )
+    add(
         "--no-early-stop",
         dest="early_stop",
         action="store_const",
@@ -34,6 +37,8 @@ def add_decoder_flags(command: argparse.ArgumentParser) -> None:
         help="fixed-point min-sum: widths of channel values, messages and (optional) posteriors",
     )
     add("--step", type=float, help="the LLR of one fixed-point unit; default: 0.5")
+    add("--weights", metavar="FILE", help="scales and offsets of a trained min-sum decoder")
+    add("--ties", choices=("coin", "error"), help="how a posterior of 0 is decided; default: coin")
     add("--info-bits", type=whole, metavar="K", help="count errors on the first K bits only")
 
 

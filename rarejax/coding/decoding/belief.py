@@ -1,6 +1,7 @@
 """Belief propagation (Gallager, 1962) for one frame; `vmap` makes it a fast decoder of batches."""
 
 import math
+import os
 from collections.abc import Callable
 from typing import Self
 
@@ -14,13 +15,15 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from ...core.batching import as_batch
 from ..codes.code import Code
 from ..codes.symmetry import keeps_row_order
-from .base import AbstractDecoder, Decoded, DecoderTraits, hard_decisions, seed_from
+from .base import AbstractDecoder, Decoded, DecoderTraits, seed_from
 from .drivers import Finished, scan_frames, stream_frames
 from .graph import TannerGraph
-from .min_sum import FixedPointMinSum, MinSum
+from .min_sum import FixedPointMinSum, MinSum, reply_limit
 from .rules import AbstractRule, CustomRule
 from .schedules import AbstractSchedule, Flooding, Layered
 from .sum_product import SumProduct
+from .weighting import Weighting
+from .weights import Weights, load_weights
 
 MAX_LLR_CLIP = 80.0  # exp(-80) is still a normal float32.
 _LONG = 60_000  # Edges.
@@ -41,6 +44,22 @@ class BeliefPropagation(AbstractDecoder):
         bits: For fixed-point min-sum, the widths of channel values and messages, and optionally
             of posteriors. The message width takes the place of `llr_clip`.
         step: The LLR that one unit stands for in fixed point.
+        check_clip: Messages from checks to bits are limited to ± this, which is at most 80.
+        weights: `Weights` for min-sum, or their file, in place of `scale` and `offset`.
+        ties: A posterior of exactly 0 is decided by a fair "coin", or always as an "error".
+
+    With weights, let W(x; a, b, L) = sign(x) clip(a |x| - b, 0, L). In fixed point everything is in
+    steps; a and b are first rounded to multiples of 1/4096, and a |x| - b, which is then exact, is
+    rounded to a whole number, always half to even. Iteration t uses row t of each table:
+
+    1. A check is unsatisfied if the `decisions` on the posteriors that the iteration starts from
+       leave it so. The first iteration starts from the channel values c.
+    2. A bit's tilt is W(c; channel_scale, channel_offset, the channel's limit) - c. Its message
+       to a check is (posterior + tilt) - that check's last reply, clipped to the message limit.
+    3. A check's reply is W(x; scale, offset, L), where x is plain min-sum's reply, and L the lesser
+       of `check_clip` and, in fixed point, the message limit.
+    4. Posteriors hold the unweighted channel value: c plus all replies when flooding, and
+       (posterior - last reply) + new reply in a layer. In fixed point they then saturate.
 
     >>> decoder = BeliefPropagation(Code([[1, 1, 0], [0, 1, 1]]), iterations=3)
     >>> decoder(jnp.array([2.0, -1.0, 2.0])).bits.tolist()
@@ -68,14 +87,33 @@ class BeliefPropagation(AbstractDecoder):
         offset: float = 0.0,
         bits: tuple[int, ...] | None = None,
         step: float = 0.5,
+        check_clip: float | None = None,
+        weights: Weights | str | os.PathLike | None = None,
+        ties: str = "coin",
     ):
         if not (isinstance(iterations, int | np.integer) and 1 <= iterations <= 100_000):
             raise ValueError(f"The number of iterations is {iterations}. It must be 1 to 100000.")
-        arithmetic = _rule(code, rule, llr_clip, scale, offset, bits, step)
+        if ties not in ("coin", "error"):
+            raise ValueError(f"`ties` is {ties!r}. It must be 'coin' or 'error'.")
+        if check_clip is not None and not 0 < check_clip <= MAX_LLR_CLIP:
+            raise ValueError(f"The check clip is {check_clip}. It must be above 0 and at most 80.")
+        own_clip = check_clip if weights is None else None  # Weights come before the clip.
+        arithmetic = _rule(code, rule, llr_clip, scale, offset, bits, step, own_clip)
+        weighting = None
+        if weights is not None:
+            if rule != "min-sum" or scale != 1 or offset != 0:
+                raise ValueError(
+                    "Weights apply to the min-sum decoder only, in place of its scale and offset."
+                )
+            weights = weights if isinstance(weights, Weights) else load_weights(weights)
+            weights.check_fit(code, iterations, schedule, bits, step)
+            weighting = _weighting(code, weights, bits, step, check_clip)
         if schedule == "flooding":
-            self.schedule = Flooding(TannerGraph(code.matrix), arithmetic)
+            self.schedule = Flooding(
+                TannerGraph(code.matrix), arithmetic, weighting, ties == "error"
+            )
         elif schedule == "layered":
-            self.schedule = Layered(code.matrix, arithmetic)
+            self.schedule = Layered(code.matrix, arithmetic, weighting, ties == "error")
         else:
             raise ValueError(f"The schedule is {schedule!r}. It must be 'flooding' or 'layered'.")
         self.early_stop = jnp.asarray(bool(early_stop))
@@ -86,7 +124,27 @@ class BeliefPropagation(AbstractDecoder):
         return DecoderTraits(self.iterations, stops_early=self.early_stop, can_stop_early=True)
 
     def commutes_with(self, code: Code, automorphism: Int[np.ndarray, " n"]) -> bool:
+        weighting = self.schedule.weighting
+        if weighting is not None and not weighting.commutes_with(code, automorphism):
+            return False
         return isinstance(self.schedule, Flooding) or keeps_row_order(code, automorphism)
+
+    @property
+    def weights(self) -> Weights | None:
+        weighting = self.schedule.weighting
+        return None if weighting is None else weighting.weights
+
+    def with_weights(self, weights: Weights) -> Self:
+        """This decoder with other values in tables of the same shapes. They may be traced."""
+        if jax.tree.map(jnp.shape, weights) != jax.tree.map(jnp.shape, self.weights):
+            raise ValueError("The new weights must have the same tables as the decoder's own.")
+        return eqx.tree_at(lambda decoder: decoder.weights, self, weights)
+
+    def decisions(
+        self, posterior: Float[Array, " n"], tie_seed: UInt32[Array, ""]
+    ) -> Bool[Array, " n"]:
+        """The hard decisions on one frame's posteriors, with ties settled as in decoding."""
+        return self.schedule.decisions(posterior, tie_seed, self.schedule.graph.position)
 
     def stopping(self, early: Bool[Array, ""]) -> Self:
         return eqx.tree_at(lambda decoder: decoder.early_stop, self, early)
@@ -126,9 +184,8 @@ class BeliefPropagation(AbstractDecoder):
         return self.schedule, channel, seeds, self.early_stop, self.iterations
 
     def _outputs(self, finished: Finished, seeds: Array) -> Decoded:
-        position, posterior = self.schedule.graph.position, finished.posterior
-        bits = jax.vmap(hard_decisions, (0, 0, None))(posterior, seeds, position)
-        return Decoded(self.schedule.rule.to_llr(posterior), bits, *finished[1:])
+        bits = jax.vmap(self.decisions)(finished.posterior, seeds)
+        return Decoded(self.schedule.rule.to_llr(finished.posterior), bits, *finished[1:])
 
     def _decode(self, llr: Float[Array, "frames n"], seeds: Array) -> Decoded:
         inputs = self._inputs(llr, seeds)
@@ -155,6 +212,21 @@ def _cpu_lanes(frames: int, schedule: AbstractSchedule, item_size: int) -> int:
     return row_bytes // item_size
 
 
+def _weighting(
+    code: Code,
+    weights: Weights,
+    bits: tuple[int, ...] | None,
+    step: float,
+    check_clip: float | None,
+) -> Weighting:
+    if bits is None:
+        reply, channel = jnp.float32(check_clip or math.inf), jnp.float32(math.inf)
+        return Weighting(weights, None, reply, channel, code.m, code.n)
+    reply = jnp.float32(reply_limit(bits[1], step, check_clip))
+    channel = jnp.float32(2 ** (bits[0] - 1) - 1)
+    return Weighting(weights, jnp.float32(step), reply, channel, code.m, code.n)
+
+
 def _rule(
     code: Code,
     rule: str | Callable[[Array], Array],
@@ -163,6 +235,7 @@ def _rule(
     offset: float,
     bits: tuple[int, ...] | None,
     step: float,
+    check_clip: float | None,
 ) -> AbstractRule:
     if not 0 < llr_clip <= MAX_LLR_CLIP:
         raise ValueError(f"The LLR clip is {llr_clip}. It must be above 0 and at most 80.")
@@ -174,15 +247,15 @@ def _rule(
     if rule != "min-sum" and (scale != 1 or offset != 0 or bits is not None):
         raise ValueError("A scale, an offset or bit widths apply to the min-sum decoder only.")
     if callable(rule):
-        return CustomRule(rule, jnp.asarray(llr_clip, jnp.float32))
+        return CustomRule(rule, jnp.float32(llr_clip), jnp.float32(check_clip or math.inf))
     if rule == "sum-product":
-        return SumProduct(llr_clip)
+        return SumProduct(llr_clip, check_clip)
     if rule != "min-sum":
         raise ValueError(
             f"The rule is {rule!r}. It must be 'sum-product', 'min-sum' or a function."
         )
     if bits is None:
-        return MinSum(llr_clip, scale, offset)
+        return MinSum(llr_clip, scale, offset, check_clip)
     if len(bits) not in (2, 3) or min(bits) < 2 or max(bits[:2]) > 10 or max(bits) > 15:
         raise ValueError(
             f"The bit widths are {bits}. Give those of channel values and messages (2 to 10), "
@@ -193,4 +266,4 @@ def _rule(
     degree = int(np.bincount(code.matrix.indices).max())
     if 2 ** (bits[0] - 1) + (degree + 1) * 2 ** (bits[1] - 1) > 2**15:
         raise ValueError(f"Sums of {degree} messages of {bits[1]} bits do not fit in 16 bits.")
-    return FixedPointMinSum((bits[0], bits[1], (*bits, 15)[2]), step, scale, offset)
+    return FixedPointMinSum((bits[0], bits[1], (*bits, 15)[2]), step, scale, offset, check_clip)

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, Shaped, UInt32
 
-from .base import hard_decisions
 from .graph import get, put, take
 from .schedules import AbstractSchedule
 
@@ -37,10 +36,10 @@ def scan_frames(
 
     def iterate(state: Finished, replies: Array) -> tuple[Finished, Array]:
         posterior, replies = schedule.iterate(
-            channel, state.posterior, replies, jnp.zeros(frames, bool)
+            channel, state.posterior, replies, state.iterations, tie_seeds
         )
         posterior = jnp.where(state.valid & early_stop, state.posterior, posterior)
-        valid = graph.satisfied(hard_decisions(posterior, tie_seeds).astype(jnp.int32))
+        valid = graph.satisfied(schedule.decisions(posterior, tie_seeds).astype(jnp.int32))
         return Finished(posterior, state.iterations + ~(state.valid & early_stop), valid), replies
 
     def step(carry: tuple[Finished, Array], _: None) -> tuple[tuple[Finished, Array], Finished]:
@@ -76,19 +75,20 @@ def stream_frames(
     stride = jnp.where(early_stop, 1, limit).astype(jnp.int32)  # Iterations between two looks.
 
     def step(old: _Lanes) -> _Lanes:
+        seeds = take(tie_seeds, jnp.minimum(old.frame, frames - 1))
+
         def iterate(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            return schedule.iterate(old.channel, state[0], state[1], old.iterations + i == 0)
+            return schedule.iterate(old.channel, state[0], state[1], old.iterations + i, seeds)
 
         posterior, replies = lax.fori_loop(0, stride, iterate, (old.posterior, old.replies))
         iterations, busy = old.iterations + stride, old.frame < frames
         spent = iterations >= limit
-        seeds = take(tie_seeds, jnp.minimum(old.frame, frames - 1))
         # The branch keeps XLA from deciding each bit again for each of its checks.
         valid = lax.cond(
             busy.any(),
             lambda bits: graph.satisfied(bits),
             lambda _: jnp.zeros(lanes, bool),
-            hard_decisions(posterior, seeds).astype(f"int{8 * posterior.dtype.itemsize}"),
+            schedule.decisions(posterior, seeds).astype(f"int{8 * posterior.dtype.itemsize}"),
         )
         done = ((valid & early_stop) | spent) & busy
         count = jnp.sum(done, dtype=jnp.int32)

@@ -72,13 +72,14 @@ class Checks(eqx.Module):
 
     bits: Int[Array, "... slots checks"]
     real: Bool[Array, "... slots checks"] | None  # None when all are.
+    rows: Int[Array, "... checks"]  # In the matrix.
 
     @staticmethod
-    def of(table: np.ndarray, position: np.ndarray) -> "Checks":
+    def of(table: np.ndarray, position: np.ndarray, rows: np.ndarray) -> "Checks":
         """From a table with -1 for dummies, renumbering bit `i` as `position[i]`."""
         real = table >= 0
         bits = jnp.asarray(np.where(real, position[table], 0).astype(np.int32))
-        return Checks(bits, None if real.all() else jnp.asarray(real))
+        return Checks(bits, None if real.all() else jnp.asarray(real), jnp.asarray(rows, "int32"))
 
 
 class TannerGraph(eqx.Module):
@@ -95,7 +96,8 @@ class TannerGraph(eqx.Module):
 
     def __init__(self, matrix: scipy.sparse.csr_array):
         n, widths = matrix.shape[1], slot_counts(matrix)
-        tables = [padded_lists(matrix, g, widths[g[0]], -1) for g in _degree_groups(widths)]
+        rows = _degree_groups(widths)
+        tables = [padded_lists(matrix, g, widths[g[0]], -1) for g in rows]
         bits = np.concatenate([table.ravel() for table in tables])
         real = np.flatnonzero(bits >= 0)
         by_bit = scipy.sparse.csr_array(
@@ -108,7 +110,7 @@ class TannerGraph(eqx.Module):
         )
         order = np.concatenate(groups).astype(np.int32)
         position = np.argsort(order).astype(np.int32)
-        self.checks = tuple(Checks.of(table, position) for table in tables)
+        self.checks = tuple(Checks.of(t, position, g) for t, g in zip(tables, rows, strict=True))
         in_order = np.array_equal(order, np.arange(n))
         self.order = None if in_order else jnp.asarray(order)
         self.position = None if in_order else jnp.asarray(position)
@@ -122,9 +124,11 @@ class TannerGraph(eqx.Module):
         """Whether each lane holds a codeword."""
         odd = jnp.zeros(bits.shape[1], bits.dtype)
         for group in self.checks:
-            parity = sum(self._terms(group, bits), jnp.zeros((), bits.dtype)) & 1
-            odd |= parity.max(axis=0)
+            odd |= self.parities(group, bits).max(axis=0)
         return odd == 0
+
+    def parities(self, group: Checks, bits: Int[Array, "n lanes"]) -> Int[Array, "checks lanes"]:
+        return sum(self._terms(group, bits), jnp.zeros((), bits.dtype)) & 1
 
     @staticmethod
     def _terms(group: Checks, bits: Array) -> Iterator[Array]:

@@ -18,8 +18,16 @@ class MinSum(AbstractFoldingRule):
     llr_clip: Float[Array, ""]
     scale: Float[Array, ""]
     offset: Float[Array, ""]
+    check_clip: Float[Array, ""] | None
 
-    def __init__(self, llr_clip: float, scale: float = 1.0, offset: float = 0.0):
+    def __init__(
+        self,
+        llr_clip: float,
+        scale: float = 1.0,
+        offset: float = 0.0,
+        check_clip: float | None = None,
+    ):
+        self.check_clip = None if check_clip is None else jnp.asarray(check_clip, jnp.float32)
         self.llr_clip = jnp.asarray(llr_clip, jnp.float32)
         self.scale = jnp.asarray(scale, jnp.float32)
         self.offset = jnp.asarray(offset, jnp.float32)
@@ -42,7 +50,21 @@ class MinSum(AbstractFoldingRule):
 
     def reply(self, messages: Sequence[Array]) -> Array:
         size, sign = self._smallest(messages)
-        return as_float(jnp.maximum(as_bits(self.scale * as_float(size) - self.offset), 0) | sign)
+        size = jnp.maximum(as_bits(self.scale * as_float(size) - self.offset), 0)
+        if self.check_clip is not None:
+            size = jnp.minimum(size, as_bits(self.check_clip))
+        return as_float(size | sign)
+
+
+def reply_limit(message_bits: int, step: float, check_clip: float | None) -> int:
+    """The largest size of a fixed-point reply, in steps."""
+    widest = 2 ** (message_bits - 1) - 1
+    if check_clip is None:
+        return widest
+    steps = check_clip / step
+    if abs(steps - round(steps)) > 1e-6 or steps < 0.5:
+        raise ValueError(f"The check clip {check_clip} must be a multiple of the step {step}.")
+    return min(round(steps), widest)
 
 
 class FixedPointMinSum(AbstractFoldingRule):
@@ -58,9 +80,15 @@ class FixedPointMinSum(AbstractFoldingRule):
     posterior_limit: Int[Array, ""]
     numerator: Int[Array, ""]
     offset: Int[Array, ""]
+    reply_limit: Int[Array, ""]
 
     def __init__(
-        self, bits: tuple[int, int, int], step: float, scale: float = 1.0, offset: float = 0.0
+        self,
+        bits: tuple[int, int, int],
+        step: float,
+        scale: float = 1.0,
+        offset: float = 0.0,
+        check_clip: float | None = None,
     ):
         numerator, steps = scale * 2**_SCALE_BITS, offset / step
         if numerator != round(numerator) or scale > 1:
@@ -71,6 +99,7 @@ class FixedPointMinSum(AbstractFoldingRule):
             )
         if abs(steps - round(steps)) > 1e-6 or steps > 2**10:
             raise ValueError(f"The offset {offset} must be a small multiple of the step {step}.")
+        self.reply_limit = jnp.asarray(reply_limit(bits[1], step, check_clip), jnp.int16)
         self.step = jnp.asarray(step, jnp.float32)
         limits = (jnp.asarray(2 ** (width - 1) - 1, jnp.int16) for width in bits)
         self.channel_limit, self.message_limit, self.posterior_limit = limits
@@ -104,5 +133,5 @@ class FixedPointMinSum(AbstractFoldingRule):
 
     def reply(self, messages: Sequence[Array]) -> Array:
         size, sign = self._smallest(messages)
-        size = jnp.maximum(((size * self.numerator) >> _SCALE_BITS) - self.offset, 0)
+        size = jnp.clip(((size * self.numerator) >> _SCALE_BITS) - self.offset, 0, self.reply_limit)
         return (size ^ sign) - sign

@@ -111,6 +111,7 @@ class CustomRule(AbstractRule):
 
     update: Callable[[Float[Array, " slots"]], Float[Array, " slots"]]
     llr_clip: Float[Array, ""]
+    check_clip: Float[Array, ""]
 
     def extrinsic(self, posterior: Array, reply: Array) -> Array:
         return jnp.clip(posterior - reply, -self.llr_clip, self.llr_clip)
@@ -123,4 +124,5 @@ class CustomRule(AbstractRule):
     ) -> Array:
         update = jax.vmap(self.update, in_axes=1, out_axes=1)
         replies = self.from_llr(update(messages.reshape(len(messages), -1)))
+        replies = jnp.clip(replies, -self.check_clip, self.check_clip)
         return lax.dynamic_update_slice_in_dim(out, replies.reshape(-1, out.shape[1]), start, 0)

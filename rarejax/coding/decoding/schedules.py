@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import lax
-from jaxtyping import Array, Bool, Shaped
+from jaxtyping import Array, Bool, Int, Shaped
 
+from .base import hard_decisions
 from .graph import Checks, TannerGraph, padded_lists, slot_counts, take
 from .rules import AbstractRule
+from .weighting import Weighting
 
 Values = Shaped[Array, "n lanes"]
 Replies = Shaped[Array, "edges lanes"]
@@ -20,6 +22,25 @@ Replies = Shaped[Array, "edges lanes"]
 class AbstractSchedule(eqx.Module):
     graph: TannerGraph
     rule: AbstractRule
+    weighting: Weighting | None
+    ties_err: bool = eqx.field(static=True)
+
+    def decisions(self, posterior: Array, seeds: Array, coins: Array | None = None) -> Array:
+        return posterior <= 0 if self.ties_err else hard_decisions(posterior, seeds, coins)
+
+    def _tilt(self, channel: Values, iteration: Array) -> Values | None:
+        if self.weighting is None or not self.weighting.weighs_channel:
+            return None
+        bits = jnp.arange(len(channel)) if self.graph.order is None else self.graph.order
+        return self.weighting.tilt(channel, bits, iteration)
+
+    def _weighed(
+        self, plain: Array, checks: Checks, decided: Bool[Array, "n lanes"], iteration: Array
+    ) -> Array:
+        assert self.weighting is not None
+        odd = self.graph.parities(checks, decided.astype("int16")) > 0
+        by_slot = plain.reshape(*checks.bits.shape, -1)
+        return self.weighting.replies(by_slot, checks.rows, iteration, odd).reshape(plain.shape)
 
     @abc.abstractmethod
     def no_replies(self, channel: Values) -> Replies:
@@ -27,9 +48,14 @@ class AbstractSchedule(eqx.Module):
 
     @abc.abstractmethod
     def iterate(
-        self, channel: Values, posterior: Values, replies: Replies, fresh: Bool[Array, " lanes"]
+        self,
+        channel: Values,
+        posterior: Values,
+        replies: Replies,
+        iteration: Int[Array, " lanes"],
+        seeds: Array,
     ) -> tuple[Values, Replies]:
-        """The next posterior and replies. A `fresh` lane ignores the replies that it holds."""
+        """The next posterior and replies. A lane at `iteration` 0 ignores its replies."""
 
     def _messages(self, checks: Checks, posteriors: Array, last: Array) -> Array:
         messages = self.rule.extrinsic(posteriors, last)
@@ -45,13 +71,24 @@ class Flooding(AbstractSchedule):
         return jnp.zeros((self.graph.slots + 1, channel.shape[1]), channel.dtype)
 
     def iterate(
-        self, channel: Values, posterior: Values, replies: Replies, fresh: Bool[Array, " lanes"]
+        self,
+        channel: Values,
+        posterior: Values,
+        replies: Replies,
+        iteration: Int[Array, " lanes"],
+        seeds: Array,
     ) -> tuple[Values, Replies]:
-        keep, start = (~fresh).astype(replies.dtype), 0  # A select here would not vectorize.
+        keep, start = (iteration > 0).astype(replies.dtype), 0  # A select would not vectorize.
+        decided, tilt = self.decisions(posterior, seeds), self._tilt(channel, iteration)
+        tilted = posterior if tilt is None else posterior + tilt
         for checks in self.graph.checks:
             last = replies[start : start + checks.bits.size] * keep
-            messages = self._messages(checks, take(posterior, checks.bits.ravel()), last)
+            messages = self._messages(checks, take(tilted, checks.bits.ravel()), last)
             replies = self.rule.write_replies(messages, replies, start)
+            if self.weighting is not None:
+                plain = replies[start : start + checks.bits.size]
+                weighed = self._weighed(plain, checks, decided, iteration)
+                replies = lax.dynamic_update_slice_in_dim(replies, weighed, start, 0)
             start += checks.bits.size
         start = 0
         for edges in self.graph.bit_edges:
@@ -80,25 +117,40 @@ class Layered(AbstractSchedule):
 
     layers: Checks
 
-    def __init__(self, matrix: scipy.sparse.csr_array, rule: AbstractRule):
+    def __init__(
+        self,
+        matrix: scipy.sparse.csr_array,
+        rule: AbstractRule,
+        weighting: Weighting | None,
+        ties_err: bool,
+    ):
+        self.weighting, self.ties_err = weighting, ties_err
         with jax.ensure_compile_time_eval():  # Its positions are read below, even under `jit`.
             self.graph, self.rule = TannerGraph(matrix), rule
         layers, slots = _layers(matrix), slot_counts(matrix).max()
         table = np.full((len(layers), slots, max(map(len, layers))), -1)
-        for layer, rows in zip(table, layers, strict=True):
+        numbers = np.zeros_like(table[:, 0])
+        for layer, own, rows in zip(table, numbers, layers, strict=True):
+            own[: len(rows)] = rows
             layer[:, : len(rows)] = padded_lists(matrix, rows, slots, -1)
         position = self.graph.position
         self.layers = Checks.of(
-            table, np.arange(matrix.shape[1]) if position is None else np.asarray(position)
+            table, np.arange(matrix.shape[1]) if position is None else np.asarray(position), numbers
         )
 
     def no_replies(self, channel: Values) -> Replies:
         return jnp.zeros((self.layers.bits.size, channel.shape[1]), channel.dtype)
 
     def iterate(
-        self, channel: Values, posterior: Values, replies: Replies, fresh: Bool[Array, " lanes"]
+        self,
+        channel: Values,
+        posterior: Values,
+        replies: Replies,
+        iteration: Int[Array, " lanes"],
+        seeds: Array,
     ) -> tuple[Values, Replies]:
-        keep, size = (~fresh).astype(replies.dtype), self.layers.bits[0].size
+        keep, size = (iteration > 0).astype(replies.dtype), self.layers.bits[0].size
+        decided, tilt = self.decisions(posterior, seeds), self._tilt(channel, iteration)
 
         def held(replies: Array, start: int | Array) -> Array:
             return lax.dynamic_slice_in_dim(replies, start, size, allow_negative_indices=False)
@@ -107,7 +159,10 @@ class Layered(AbstractSchedule):
             (posterior, replies, old), (checks, start) = carry, layer
             bits = checks.bits.ravel()
             current = take(posterior, bits)
-            new = self.rule.write_replies(self._messages(checks, current, old), old, 0)
+            tilted = current if tilt is None else current + take(tilt, bits)
+            new = self.rule.write_replies(self._messages(checks, tilted, old), old, 0)
+            if self.weighting is not None:
+                new = self._weighed(new, checks, decided, iteration)
             if checks.real is not None:  # Dummy slots write past the end, each to its own row.
                 spare = len(posterior) + jnp.arange(size, dtype=bits.dtype)
                 bits = jnp.where(checks.real.ravel(), bits, spare)

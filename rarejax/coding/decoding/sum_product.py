@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .rules import SIGN, AbstractFoldingRule, as_bits, as_float
 
@@ -42,8 +42,13 @@ class SumProduct(AbstractFoldingRule):
     """
 
     least_odds: Float[Array, ""]
+    reply_limits: Int[Array, " 2"] | None
 
-    def __init__(self, llr_clip: float):
+    def __init__(self, llr_clip: float, check_clip: float | None = None):
+        self.reply_limits = None
+        if check_clip is not None:
+            ratios = np.exp([-check_clip, check_clip]).astype(np.float32)
+            self.reply_limits = _encode(jnp.asarray(ratios))
         self.least_odds = jnp.asarray(math.exp(-llr_clip), jnp.float32)
 
     def from_llr(self, llr: Float[Array, "..."]) -> Array:
@@ -99,4 +104,5 @@ class SumProduct(AbstractFoldingRule):
 
     def reply(self, messages: Sequence[Array]) -> Array:
         even, odd, sign = self._parities(messages)
-        return _encode(jnp.where(sign < 0, odd, even) / jnp.where(sign < 0, even, odd))
+        code = _encode(jnp.where(sign < 0, odd, even) / jnp.where(sign < 0, even, odd))
+        return code if self.reply_limits is None else jnp.clip(code, *self.reply_limits)

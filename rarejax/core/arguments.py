@@ -5,11 +5,6 @@ import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import jax
-import jax.numpy as jnp
-import jax.random as jr
-import numpy as np
-
 from .event import AbstractEvent
 from .keys import as_key
 from .ladder import Ladder
@@ -18,7 +13,6 @@ from .path import AbstractPath
 F = TypeVar("F", bound=Callable[..., Any])
 
 _EXPECTED: dict[str, tuple[Callable[[Any], bool], str]] = {
-    "key": (lambda x: hasattr(x, "dtype"), "an integer seed or `jax.random.key(seed)`"),
     "event": (lambda x: isinstance(x, AbstractEvent), "an event, like `LimitState(function, dim)`"),
     "path": (
         lambda x: isinstance(x, AbstractPath),
@@ -33,10 +27,8 @@ _EXPECTED: dict[str, tuple[Callable[[Any], bool], str]] = {
 
 
 def _checked(name: str, value: Any) -> Any:
-    if name == "key" and isinstance(value, int | np.integer):
+    if name == "key":
         return as_key(value)
-    if name == "key" and isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.integer):
-        return value if value.ndim else jr.key(value)  # A raw key, or a traced seed.
     if name == "ladder":
         value = getattr(value, "ladder", value)
     if name in _EXPECTED and not _EXPECTED[name][0](value):
@@ -48,8 +40,8 @@ def _checked(name: str, value: Any) -> Any:
 def checked(function: F) -> F:
     """Check the arguments named `key`, `event`, `path`, `kernel` and `ladder`.
 
-    A seed becomes a key, and a pilot its ladder. Put this above `filter_jit`, so that a new seed
-    does not recompile.
+    A seed or any key becomes a Threefry key, and a pilot its ladder. Put this above `filter_jit`,
+    so that a new seed does not recompile.
     """
     names = list(inspect.signature(function).parameters)
 

@@ -6,9 +6,11 @@ import contextlib
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import jax
+
+from ..runner import hosts
 
 _PATIENCE = 30  # Seconds of silence after which a process counts as dead.
 
@@ -33,11 +35,40 @@ def join(args: argparse.Namespace) -> None:
         args.coordinator,
         args.processes,
         args.process_id,
+        local_device_ids=own_devices(args.coordinator, args.processes, args.process_id, os.environ),
         cluster_detection_method="deactivate",
         coordinator_bind_address=bind,
         heartbeat_timeout_seconds=_PATIENCE,
     )
+    hosts.set_process_id(args.process_id)
     _reserve_output(args.process_id == 0)
+
+
+def own_devices(
+    coordinator: str, processes: int, process_id: int, environment: Mapping[str, str]
+) -> list[int] | None:
+    """One GPU for each of the processes that are known to share a host. None leaves it to JAX.
+
+    JAX takes those in JAX_LOCAL_DEVICE_IDS, or else all that are visible.
+    """
+
+    def number(name: str) -> int:
+        return int(environment.get(name, 1))
+
+    visible = environment.get("CUDA_VISIBLE_DEVICES", environment.get("ROCR_VISIBLE_DEVICES"))
+    if "JAX_LOCAL_DEVICE_IDS" in environment or processes == 1:
+        return None
+    if number("OMPI_COMM_WORLD_LOCAL_SIZE") > 1:
+        rank, sharing = number("OMPI_COMM_WORLD_LOCAL_RANK"), number("OMPI_COMM_WORLD_LOCAL_SIZE")
+    elif number("SLURM_STEP_NUM_TASKS") > number("SLURM_STEP_NUM_NODES"):
+        rank = number("SLURM_LOCALID")
+        sharing = number("SLURM_STEP_NUM_TASKS") // number("SLURM_STEP_NUM_NODES")
+    elif re.fullmatch(r"(localhost|127\.[\d.]+|\[::1\]):\d+", coordinator):
+        rank, sharing = process_id, processes
+    else:
+        return None
+    # If a process sees too few for all, the user or the launcher has dealt them out already.
+    return None if visible is not None and len(visible.split(",")) < max(sharing, 2) else [rank]
 
 
 def _reserve_output(wanted: bool) -> None:

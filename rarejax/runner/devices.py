@@ -5,6 +5,7 @@ import collections
 import concurrent.futures
 import contextlib
 import functools
+import importlib.util
 import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -36,6 +37,13 @@ def _cores() -> int:
     return os.cpu_count() or 1
 
 
+def _expects_accelerator() -> bool:
+    """Told without starting a backend, after which its threads could no longer be set."""
+    if platforms := jax.config.values["jax_platforms"]:
+        return platforms.split(",")[0] != "cpu"
+    return any(importlib.util.find_spec(name) for name in ("jax_plugins", "libtpu"))
+
+
 def use_all_cores() -> None:
     """Make each CPU core a JAX device with one thread, which is how rarejax runs fastest.
 
@@ -46,7 +54,8 @@ def use_all_cores() -> None:
     if jax.config.values["jax_num_cpu_devices"] == -1 and not forced:
         with contextlib.suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", _cores())
-            os.environ.setdefault("PJRT_NPROC", "1")
+            if not _expects_accelerator():  # Its client would get one host thread too.
+                os.environ.setdefault("PJRT_NPROC", "1")
 
 
 def _cpu_backend() -> bool:

@@ -24,6 +24,7 @@ class _Known:
     own_interrupts: int = 0
     interrupts: int = 0
     seconds: float = 0.0
+    process_id: int | None = None
 
 
 _known = _Known()
@@ -33,8 +34,13 @@ def several() -> bool:
     return jax.process_count() > 1
 
 
+def set_process_id(number: int) -> None:
+    """The number that the user gave this process. A TPU pod numbers them in its own order."""
+    _known.process_id = number
+
+
 def is_first() -> bool:
-    return jax.process_index() == 0
+    return (jax.process_index() if _known.process_id is None else _known.process_id) == 0
 
 
 def news() -> Float[np.ndarray, " 2"]:
@@ -73,6 +79,11 @@ def catch_up() -> None:
         hear(_from_each(news()))
 
 
+def least(value: int) -> int:
+    """The least of the processes' values, which must fit in 32 bits."""
+    return int(_from_each(np.array([value], np.int32)).min()) if several() else value
+
+
 def require_same(settings: Any) -> None:
     digest = np.frombuffer(hashlib.sha256(repr(settings).encode()).digest(), np.uint8)
     if several() and np.ptp(_from_each(digest), axis=0).any():
@@ -87,7 +98,7 @@ def from_first(compute: Callable[[], Any]) -> Any:
     if not several():
         return compute()
     data = np.frombuffer(json.dumps(compute()).encode() if is_first() else b"", np.uint8)
-    size = int(multihost_utils.broadcast_one_to_all(np.int32(len(data))))
+    size = int(multihost_utils.broadcast_one_to_all(np.int32(len(data)), is_first()))
     padded = np.pad(data, (0, 2 ** size.bit_length() - len(data)))  # Few shapes to compile.
-    received = multihost_utils.broadcast_one_to_all(padded)
+    received = multihost_utils.broadcast_one_to_all(padded, is_first())
     return json.loads(received[:size].astype(np.uint8).tobytes())

@@ -14,11 +14,13 @@ from jaxtyping import Array, Float, Int, Key, PyTree
 
 from ..core import trees
 from ..core.cost import Cost
+from ..core.keys import GENERATOR
 from ..core.ladder import Ladder
 from ..core.logspace import log_ratio
 from ..core.path import AbstractPath, Point
-from ..kernels.base import AbstractKernel, StepInfo
+from ..kernels.base import AbstractKernel
 from .bridges import Bridge, log_bridge
+from .linked_moves import Move
 
 
 class StageRecord(eqx.Module):
@@ -90,7 +92,7 @@ class LinkedSampler(eqx.Module):
 
         def step(carry: tuple[Runs, Array]) -> tuple[Runs, Array]:
             batch, count = carry
-            keys, j, t = jr.wrap_key_data(batch.key_data), batch.stage, batch.state
+            keys, j, t = jr.wrap_key_data(batch.key_data, impl=GENERATOR), batch.stage, batch.state
             keys = jax.vmap(lambda key: jr.fold_in(jr.fold_in(key, j), t))(keys)
             moved = jax.vmap(lambda key, run: self._add_state(key, run, j, t))(keys, batch.runs)
             last = t == self.ladder.steps[j]
@@ -110,29 +112,6 @@ class LinkedSampler(eqx.Module):
         record = StageRecord(nothing, zero, zero, zero, zero)
         return _Chain(link, turn, nothing, nothing, losses, link, nothing, jnp.int32(0), record)
 
-    def _transition(self, key: Array, chain: _Chain, j: Array, t: Array) -> tuple[Point, StepInfo]:
-        target = self.path.at(self.ladder.etas[j])
-        kernel = self.kernel.rescaled(self.ladder.step_scales[j])
-
-        def stay() -> tuple[Point, StepInfo]:
-            return chain.point, StepInfo(jnp.zeros(()), Cost.of(0))
-
-        def draw() -> tuple[Point, StepInfo]:
-            point = target(self.path.sample(key))
-            return point, StepInfo((t > 0).astype(float), point.cost)
-
-        def move() -> tuple[Point, StepInfo]:
-            if kernel.reversible:
-                return kernel.step(key, chain.point, target)
-            return lax.cond(
-                t <= chain.turn,
-                lambda: kernel.step(key, chain.point, target),
-                lambda: kernel.reversal().step(key, chain.point, target),
-            )
-
-        exact = (target.eta == self.path.start) & ((t > 0) | (j == 0))
-        return lax.switch(jnp.where(exact, 1, 2 * (t > 0)), [stay, draw, move])
-
     def _log_bridge(self, j: Array, log_here: Array, log_next: Array) -> Array:
         steps = self.ladder.steps
         log_sizes = jnp.log((steps[j] + 1) / (steps[j + 1] + 1))
@@ -145,19 +124,13 @@ class LinkedSampler(eqx.Module):
         chain = lax.cond(t == 0, lambda: self._chain(turn_key, run.link, j), lambda: run.chain)
         turning = t == chain.turn + 1
         chain = eqx.tree_at(lambda c: c.point, chain, trees.select(turning, run.link, chain.point))
-        point, info = self._transition(move_key, chain, j, t)
-
-        def neighbour(k: Array) -> Point:
-            free = eqx.tree_at(lambda p: p.cost, point, Cost.of(0))
-            exists = (k >= 0) & (k < ladder.size)
-            return lax.cond(exists, lambda: self.path.move(point, ladder.etas[k]), lambda: free)
-
-        both = lax.map(neighbour, jnp.stack([j - 1, j + 1]))
-        behind, ahead, here = trees.index(both, 0), trees.index(both, 1), point.log_factor
+        move = Move(self.path, self.kernel.rescaled(ladder.step_scales[j]), ladder, j, t)
+        point, info, behind, ahead = move(move_key, chain.point, t <= chain.turn)
+        here = point.log_factor
         log_ahead = log_ratio(self._log_bridge(j, here, ahead.log_factor), here)
-        log_behind = log_ratio(self._log_bridge(j - 1, behind.log_factor, here), here)
+        log_behind = log_ratio(self._log_bridge(j - 1, behind, here), here)
         priority = log_ahead + jr.gumbel(choice_key)
-        outside = behind.log_factor == -jnp.inf
+        outside = behind == -jnp.inf
         streak = (jnp.where(turning, 0, chain.streak) + 1) * outside
         lost = ((t == chain.turn) | (t == ladder.steps[j])) & (2 * streak >= ladder.steps[j])
         gain = log_ratio(ahead.log_factor, here) - ladder.log_ratios[j + 1]
@@ -179,7 +152,7 @@ class LinkedSampler(eqx.Module):
                 jnp.maximum(seen.lost, lost),
             ),
         )
-        cost = run.cost + info.cost + both.cost.total()
+        cost = run.cost + info.cost
         return Run(run.link, chain, run.log_weight, run.log_losses, run.records, cost)
 
     def _close(self, run: Run, j: Array) -> Run:

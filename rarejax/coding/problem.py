@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 from ..core.event import AbstractEvent
+from ..runner import memory
 from ..runner.devices import on_cpu
 from .codes.code import Code
 from .failure import DecodingFailure, ErrorsByIteration, Guided
@@ -11,6 +12,15 @@ from .failure import DecodingFailure, ErrorsByIteration, Guided
 # A frame that is stuck for this long shows its trapping set, so the search decodes no further.
 SEARCH_ITERATIONS = 100
 _NOISE_COST = 6  # Making a bit's noise and LLR, in updates of an edge.
+_ACCELERATOR_CORES = 32  # A guess: none was measured.
+# What a frame may hold on an accelerator, in floats: messages and their intermediates for each
+# edge; noise, LLRs, posteriors and a chain's states for each bit. See docs/devices.md.
+_FLOATS_PER_EDGE, _FLOATS_PER_BIT = 8, 16
+
+
+def cores_in_a_worker() -> int:
+    """How many CPU cores one worker is taken to be worth."""
+    return 1 if on_cpu() else _ACCELERATOR_CORES
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +62,7 @@ class Problem:
         A larger one wastes less on its slowest frames, but makes the pilot dearer.
         """
         least = 256 if self.code.n <= 4096 else 128 if self.code.n <= 32_768 else 64
-        return max(self.frames_for(1e7, 1, 512 if on_cpu() else 2**15), least)
+        return max(self.frames_for(1e7, 1, 512), memory.halved(least))
 
     @property
     def noisiness(self) -> float:
@@ -62,15 +72,19 @@ class Problem:
     def frames_for(self, work: float, least: int, most: int) -> int:
         """The power of two of failing frames that is about this much work, within the limits.
 
-        An accelerator gets more, to fill it.
+        `work` and `most` are for a CPU core. An accelerator gets more of both, to fill it.
         """
-        frames = work / self.frame_cost * (1 if on_cpu() else 32)
-        return int(min(max(2 ** round(math.log2(frames)), least), most, self.batch))
+        cores = cores_in_a_worker()
+        frames = 2 ** round(math.log2(cores * work / self.frame_cost))
+        return memory.halved(int(min(max(frames, least), cores * most, self.batch)))
 
     @property
     def batch(self) -> int:
-        """The most frames to hold at once. Larger buffers would be paged in afresh each time."""
-        floats = 2**20 if on_cpu() else 2**26
-        return min(
-            2 ** max(int(math.log2(floats / max(self.code.n, self.iteration_cost / 8))), 5), 2**15
-        )
+        """The most frames to hold at once."""
+        n, edges = self.code.n, self.iteration_cost
+        if on_cpu():  # Larger buffers would be paged in afresh each time.
+            frames, most = 2**20 / max(n, edges / 8), 2**15
+        else:  # More would only delay the first result.
+            floats = _FLOATS_PER_EDGE * edges + _FLOATS_PER_BIT * n
+            frames, most = memory.for_a_batch() / (4 * floats), 2**17
+        return min(2 ** max(int(math.log2(frames)), 5), most)

@@ -18,6 +18,7 @@ from ..core.status import Objection
 from ..runner import hosts
 from ..runner.budget import Budget
 from ..runner.journal import Journal, ResultsFile
+from ..runner.memory import Backoff
 from .channels.operating_point import OperatingPoint, Sweep
 from .codes.patterns import Pattern, checked_sets
 from .decoding.receiver import Receiver
@@ -125,13 +126,14 @@ def error_rates(
     }
 
     hosts.require_same([defining, tuning, [p.fields for p in points], limits[:3], __version__])
+    backoff = Backoff()
 
     def at(point: OperatingPoint, event: DecodingFailure, file: ResultsFile | None) -> ErrorRate:
         described = {**point.fields, **defining}
         journal = Journal(file, {**described, **tuning})
         own_key = jr.fold_in(key, point.number)
         with Budget(*limits, label=point.label, journal=journal) as budget:
-            found = run(own_key, Problem(code, event), budget)
+            found = backoff.run(run, own_key, Problem(code, event), budget)
             result = _result(
                 found, budget.earlier_seconds + budget.seconds, {**described, **extras}
             )

@@ -1,8 +1,10 @@
 """Linked importance sampling from the host: chain lengths from a pilot, long runs in pieces."""
 
+import contextlib
 import math
 import operator
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import equinox as eqx
 import numpy as np
@@ -14,6 +16,7 @@ from ..core.ladder import Ladder
 from ..core.noise import replica_keys
 from ..estimators.linked import summarize
 from ..estimators.linked_runs import LinkedSampler, Runs
+from . import hosts
 from .budget import Budget
 from .devices import spread, workers
 
@@ -92,6 +95,20 @@ def _advance(sampler: LinkedSampler, states: Array, runs: Runs) -> Runs:
     return sampler.advance(runs, states)
 
 
+@contextlib.contextmanager
+def compiling_meanwhile(key: Key[Array, ""], sampler: LinkedSampler, size: int) -> Iterator[None]:
+    """Compile runs like these beside a pilot, which keeps only one worker busy."""
+
+    def compile_runs() -> None:
+        batches = spread(eqx.Partial(_start, sampler, key, size), [np.uint32(0)])
+        spread(eqx.Partial(_advance, sampler, np.asarray(0, np.int32)), batches)
+
+    with ThreadPoolExecutor(1) as thread:
+        if not hosts.several():  # Their programs must begin in the same order.
+            thread.submit(compile_runs)  # The runs will meet any error again, and report it.
+        yield
+
+
 def linked_runs(
     key: Key[Array, ""],
     sampler: LinkedSampler,
@@ -109,7 +126,7 @@ def linked_runs(
     start = eqx.Partial(_start, sampler, key, size)
     while True:
         batches = spread(start, [np.uint32(first + i) for i in range(workers())])
-        if number == first:
+        if number == first and len(stored[0][0]) == size:  # Or else memory ran out since.
             batches = [eqx.tree_at(_stored_arrays, batches[0], each) for each in stored]
         while batches[0].stage < sampler.ladder.size:
             if budget.exhausted:

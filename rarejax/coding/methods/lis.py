@@ -17,11 +17,14 @@ from ...kernels.repeat import Repeat
 from ...runner.budget import Budget
 from ...runner.devices import workers
 from ...runner.gather import gather_resumably
-from ...runner.linked import begun_deep, linked_estimates, with_lengths
+from ...runner.linked import begun_deep, compiling_meanwhile, linked_estimates, with_lengths
 from ...runner.pilot import LOG_FLOOR, tune_ladder
-from ..problem import Problem
+from ..problem import Problem, cores_in_a_worker
 from ..results.error_rate import Findings
 from .ladders import affordable_size, stage_rows
+
+_NOMINAL_PACE = 2e8  # Updates of an edge in a second on one core, on the low side.
+_PIECE = 1e9  # Updates of an edge on one core between two checkpoints: a few seconds.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +61,15 @@ class LinkedOptions:
                 )
 
 
+def _affordable(problem: Problem, budget: Budget) -> float:
+    """The calls that fit in the limits, at a nominal pace: the clock must not shape a plan."""
+    # The pilot's calls are nearly all at the edge of failure, and about twice as dear as the runs'.
+    iterations = budget.work / max(budget.calls, 1) / 2
+    call = iterations * problem.iteration_cost + problem.noise_cost
+    pace = _NOMINAL_PACE * workers() * cores_in_a_worker() / call
+    return min(budget.calls_left, (budget.max_seconds or math.inf) * pace)
+
+
 def linked_ladder(
     key: Key[Array, ""], problem: Problem, budget: Budget, options: LinkedOptions, runs: int
 ) -> Ladder:
@@ -73,12 +85,10 @@ def linked_ladder(
             log_floor=LOG_FLOOR,
         ).ladder  # fmt: skip
         ladder = ladder if etas is None else ladder.interpolated(etas)
-        # The pilot has one worker, compiles, and makes dearer calls than most of the runs' are.
-        affordable = min(budget.calls_left, budget.seconds_left * budget.calls / budget.seconds * 5)
         # A variance near 2 is cheapest. A target that one batch would overshoot allows more.
         variance = min(max(runs * budget.rel_error**2 / 3, 2), 4)
         plan = begun_deep if etas is None and options.lengths is None else with_lengths
-        ladder = plan(ladder, options.updates, variance, 0.8 * affordable / runs)
+        ladder = plan(ladder, options.updates, variance, 0.8 * _affordable(problem, budget) / runs)
 
     def per_stage(values: Sequence[float]) -> np.ndarray:
         return np.pad(values, (int(ladder.size) - len(values), 0), mode="edge")
@@ -99,14 +109,19 @@ def by_linking(
     key: Key[Array, ""], problem: Problem, budget: Budget, options: LinkedOptions
 ) -> Findings:
     pilot_key, key = jr.split(key)
+    most = problem.frames_for(2e6, 128, 256)
 
     def plan() -> tuple[Ladder, int]:
-        size = affordable_size(problem.frames_for(2e6, 128, 256), 2e4, 8, budget)
-        return linked_ladder(pilot_key, problem, budget, options, size * workers()), size
+        size = affordable_size(most, 2e4, 8, budget)
+        with compiling_meanwhile(key, linked_sampler(problem, Ladder([0, 1]), options), size):
+            return linked_ladder(pilot_key, problem, budget, options, size * workers()), size
 
     ladder, size = budget.remembered("ladder", plan)
+    if size > most:  # Memory ran out, or the plan was made on a larger device.
+        size = most  # For good, since batches are numbered by their size.
+        budget.checkpoint(ladder=(ladder, size))
     sampler = linked_sampler(problem, ladder, options)
-    piece = 1e9 / (size * (options.updates + 2) * problem.frame_cost)
+    piece = _PIECE * cores_in_a_worker() / (size * (options.updates + 2) * problem.frame_cost)
     piece = int(max(min(piece, (budget.max_calls or math.inf) / (400 * size)), 1))
     fer = gather_resumably(
         "lis",

@@ -26,7 +26,7 @@ def census(code, orbits, largest):
     for sets in absorbing_sets(np.random.default_rng(0), code, orbits, largest):
         if len(sets):
             powers, rows = orbits.expanded(sets)
-            images = np.array(orbits.powers)[powers[:, None], sets[rows]]
+            images = orbits.moved(sets[rows], powers)
             for bits, b in zip(images, np.diff(odd_checks(code, images).indptr), strict=True):
                 found[len(bits), b].append(bits)
     return found

@@ -49,7 +49,7 @@ def absorbing_sets(
         rows, bits = rows[outside], bits[outside]
         after = unsatisfied[rows] + degrees[bits] - 2 * counts.data[outside]
         ranks = after.astype(np.float32) + rng.random(len(rows), np.float32)
-        children = GRAPH.children / min(len(orbits.powers), 2)
+        children = GRAPH.children / min(orbits.order, 2)
         beam = int(
             min(
                 children / (row_degree * max(np.mean(unsatisfied), 5)),

@@ -12,9 +12,10 @@ from ..codes.code import Code
 from ..codes.codewords import low_weight_codewords
 from ..codes.orbits import Orbits
 from ..codes.patterns import Pattern, odd_checks
-from ..codes.symmetry import cyclic_symmetry
+from ..codes.symmetry import cyclic_symmetry, near_symmetry
 from ..problem import Problem
 from .absorbing_sets import absorbing_sets
+from .chains import Chains, chained_sets, has_long_chains
 from .settings import GRAPH
 from .stopping_sets import stopping_sets
 
@@ -29,23 +30,28 @@ def _keeps(problem: Problem, image: np.ndarray) -> bool:
 class Candidates:
     """The user's sets, light codewords and sets with few unsatisfied checks. No decoder is run.
 
-    Only one of each orbit of the code's cyclic symmetry is kept, where the decoder has it too.
+    Only one of each orbit of the code's cyclic symmetry is kept, where the decoder has it too or
+    the code is long. A wrong symmetry costs variance, but adds no bias.
     """
 
     def __init__(self, key: Key[Array, ""], problem: Problem, given: list[list[int]], look: bool):
         code, decoder = problem.code, problem.event.decoder
         self.code, self.look = code, look
         self.complete = True  # False if stopping sets that matter were still turning up.
-        same = np.arange(code.n)
-        image = cyclic_symmetry(code) if look else same
-        self.graph_orbits = Orbits(image)
-        self.orbits = self.graph_orbits if _keeps(problem, image) else Orbits(same)
+        same, long = np.arange(code.n), code.n > GRAPH.long_code
+        images = (
+            [cyclic_symmetry(code), *([near_symmetry(code)] if long else [])] if look else [same]
+        )
+        self.graph_orbits = max(map(Orbits, images), key=lambda orbits: orbits.order)
+        self.orbits = self.graph_orbits if long or _keeps(problem, images[0]) else Orbits(same)
         exact, words = decoder.traits().errs_to_codewords, []
-        if look and (code.n <= GRAPH.longest_for_codewords or code.factors):
+        if look and (not long or code.factors):
             words = low_weight_codewords(
                 key, code, rounds=GRAPH.codeword_rounds[exact], limit=GRAPH.codewords[exact]
             )
-        self.width = min(max([GRAPH.width, *map(len, given), *map(len, words[:1])]), code.n)
+        lone = np.mean(np.bincount(code.matrix.indices) == 1)
+        width = GRAPH.long_width if long or lone > GRAPH.least_lone else GRAPH.width
+        self.width = min(max([width, *map(len, given), *map(len, words[:1])]), code.n)
         self.given = self.distinct(padded_rows(given, code.n, self.width))
         self.stopping = self.given[:0]
         pools = [padded_rows([w for w in words if len(w) <= self.width], code.n, self.width)]
@@ -53,6 +59,8 @@ class Candidates:
             rng = host_generator(key)
             largest = min(GRAPH.largest_grown, code.n // 3 + 1)
             pools += map(self.widened, absorbing_sets(rng, code, self.orbits, largest))
+            if has_long_chains(code):
+                pools += chained_sets(rng, Chains(code), self.orbits, self.width)
             if problem.event.channel.erases(code.n):
                 self.stopping = self._stopping_sets(rng)
         self.sets = self.distinct(np.concatenate(pools))

@@ -24,6 +24,12 @@ FINE = COARSE[3:8]
 _FAR = 20.0  # Noise that is on one side of any threshold.
 
 
+def trial_cost(problem: Problem) -> int:
+    """The work of a trial that fails, in updates of an edge."""
+    iterations = min(problem.event.decoder.traits().iterations, SEARCH_ITERATIONS)
+    return problem.iteration_cost * iterations + problem.noise_cost
+
+
 def _noise(key: Array, dim: int, item: tuple) -> Array:
     number, indices, directions, distances, calm = item
 

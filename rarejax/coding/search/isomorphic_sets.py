@@ -69,7 +69,7 @@ class _Matcher:
         self.shared, self.wanted = shared, shared[np.ix_(template, template)]
         self.neighbours = padded_rows([np.flatnonzero(row) for row in shared[:-1]], code.n)
         self.degrees = np.append(np.bincount(code.matrix.indices, minlength=code.n), -1)
-        self.own_degrees, self.least = self.degrees[template], np.min(orbits.powers, axis=0)
+        self.own_degrees, self.least = self.degrees[template], orbits.least
         # Links tell the whole structure only if each check makes at most one of them.
         plain = (incidence(template[None], code.n) @ code.matrix.T).max() <= 2
         same = np.arange(len(template))[None]

@@ -13,7 +13,7 @@ from ...runner.encoding import storable
 from ..problem import Problem
 from .absorbing_sets import odd_neighbours
 from .candidates import Candidates, Catalogue
-from .distance import COARSE, FINE, Prober, small_sets
+from .distance import COARSE, FINE, Prober, small_sets, trial_cost
 from .instantons import instantons
 from .isomorphic_sets import MOST_COPIES, copies_of
 from .settings import TRIALS
@@ -41,12 +41,10 @@ class PatternSearch:
     def first_components(self, key: Key[Array, ""], problem: Problem, budget: Budget) -> Components:
         """Measure a few candidates of each class, then the rest of the classes that matter."""
         prober = Prober(key, problem, budget, self.width)
-        trials = min(
-            max(TRIALS.usual_work / problem.frame_cost, TRIALS.fewest_trials), TRIALS.most_trials
-        )
-        trials = min(
-            trials, TRIALS.most_work / problem.frame_cost, TRIALS.share_of_limit * budget.calls_left
-        )
+        cost = trial_cost(problem)
+        trials = np.clip(TRIALS.usual_work / cost, TRIALS.fewest_trials, TRIALS.most_trials)
+        trials = min(trials, max(TRIALS.most_work / cost, TRIALS.long_trials))
+        trials = min(trials, TRIALS.share_of_limit * budget.calls_left)
         sets = self.pool.distinct(np.concatenate([self.favoured, self.candidates]))
         budget.show(f"trying {len(sets)} patterns")
         a, b, classes = self.pool.classes(sets)
@@ -100,9 +98,9 @@ class PatternSearch:
         graph = self.pool.graph_orbits
         leading = parts.heaviest(0 if graph is self.orbits else most, TRIALS.leading_loss).tags
         first = np.sort(np.unique(graph.of_orbits(self.sets[leading]), return_index=True)[1])
-        leading = leading[first[: most // len(graph.powers)]]
+        leading = leading[first[: most // graph.order]]
         powers, rows = graph.expanded(self.sets[leading])
-        sets = np.array(graph.powers)[powers[:, None], self.sets[leading[rows]]]
+        sets = graph.moved(self.sets[leading[rows]], powers)
         new = ~np.isin(self.orbits.of_orbits(sets), self.orbits.of_orbits(self.sets[parts.tags]))
         return self._like(prober, sets[new], self.distances[leading[rows[new]]])
 
@@ -121,7 +119,7 @@ class PatternSearch:
         # The square root keeps one lucky measurement from speaking for its class.
         merits = np.exp((parts.log_masses - parts.log_masses.max(initial=-1e30)) / 2)
         merits *= (a >= TRIALS.smallest_copied) / np.sqrt(np.bincount(classes)[classes])
-        room = MOST_COPIES // len(self.orbits.powers)
+        room = MOST_COPIES // self.orbits.order
         least = TRIALS.least_merit * np.bincount(classes, merits).max(initial=0)
         for _ in range(TRIALS.copied_classes * self.look):
             totals = np.bincount(classes, merits)
@@ -231,7 +229,10 @@ class PatternSearch:
         Spare slots go to the other bits of the unsatisfied checks: noise there weakens the only
         messages that could mend the set. Tuning finds by how much to move them.
         """
-        n, failing = self.code.n, np.isfinite(distances)
+        n, failing = self.code.n, np.flatnonzero(np.isfinite(distances))
+        log_masses = self.chances.log_chances(distances[failing], self._sent(sets[failing]))
+        likeliest = np.sort(np.argsort(-log_masses)[: TRIALS.most_images // self.orbits.order + 1])
+        failing, log_masses = failing[likeliest], log_masses[likeliest]
         sets, distances = sets[failing], distances[failing]
         shifts, indices = directions[failing] * distances[:, None], sets.copy()
         roles = np.where((sets < n) & graded, 0, -1)
@@ -244,16 +245,18 @@ class PatternSearch:
             if (end := a[i] + np.sum(values > 0)) <= self.width:
                 indices[i, a[i] : end], roles[i, a[i] : end] = bits[values > 0], 2
         powers, rows = self.orbits.expanded(sets)
-        images = np.array(self.orbits.powers)
+        groups = (a * 2**20 + b) * graded
+        if self.orbits.order >= TRIALS.own_group:
+            groups = -1 - len(self.sets) - np.arange(len(sets))
         tags = len(self.sets) + np.arange(len(rows))
-        self.sets = np.concatenate([self.sets, images[powers[:, None], sets[rows]]])
+        self.sets = np.concatenate([self.sets, self.orbits.moved(sets[rows], powers)])
         self.distances = np.concatenate([self.distances, distances[rows]])
         parts = Components(
-            images[powers[:, None], indices[rows]],
+            self.orbits.moved(indices[rows], powers),
             self.chances.shifts(shifts, self._sent(sets))[rows],
             roles[rows],
-            self.chances.log_chances(distances, self._sent(sets))[rows],
-            (a * 2**20 + b)[rows] * graded,
+            log_masses[rows],
+            groups[rows],
             tags,
             n,
             threshold=self.chances.threshold,

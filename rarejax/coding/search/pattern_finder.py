@@ -18,15 +18,17 @@ from ..codes.patterns import Pattern, checked_sets
 from ..failure import DecodingFailure
 from ..problem import Problem
 from .candidates import Candidates, Catalogue
+from .distance import trial_cost
 from .measurement import PatternSearch
 
 # Work is in updates of an edge, of which a core makes about 1e9 a second.
-_COUNTING_WORK = 2e10  # About what the other steps cost together, compilation included.
-_PROBE_WORK = 6e8  # A few failures, where counting would be chosen.
+_COUNTING_WORK = 2e10  # About what the other steps cost together, compilation included,
+_COUNTING_TRIALS = 1e5  # and for a long code, the same in frames that fail.
+_PROBE_SHARE = 0.03  # Of that. It meets a few failures where counting would be chosen.
 _TUNING_WORK = (5e8, 1e10)  # The usual and the most for one step.
 _TUNING_DRAWS = (4096, 65_536)  # Fewer leave a class's shifts to noise; more change nothing.
 _TUNING_FLOATS = 2**26  # A step's draws are held on the host.
-_CAPACITY = (4096, 16_384)  # Between these, weighing a draw costs about as much as decoding it.
+_CAPACITY = (4096, 32_768)  # Between these, weighing a draw costs about as much as decoding it.
 _CARRIED = 2000  # Patterns from one noise level to the next.
 
 
@@ -129,15 +131,16 @@ class PatternFinder(AbstractFinder):
         problem = self._problem
         iteration, frame = problem.iteration_cost, problem.frame_cost
         draws = min(max(_TUNING_WORK[0] / frame, _TUNING_DRAWS[0]), _TUNING_DRAWS[1])
+        counting = max(_COUNTING_WORK, _COUNTING_TRIALS * trial_cost(problem))
         return Settings(
             batch=problem.shared_batch,
             # A small code's decoder compiles for longer than its probe runs.
-            probe_work=_PROBE_WORK * min(problem.code.edges / 1000, 1) / iteration,
-            counting_work=_COUNTING_WORK / iteration,
+            probe_work=_PROBE_SHARE * counting * min(problem.code.edges / 1000, 1) / iteration,
+            counting_work=counting / iteration,
             call_overhead=problem.noise_cost / iteration,
             finest_choice=0.1,
             fewest_calls=100_000,
-            capacity=min(max(2 ** round(math.log2(frame / 3)), _CAPACITY[0]), _CAPACITY[1]),
+            capacity=min(max(2 ** round(math.log2(frame / 6)), _CAPACITY[0]), _CAPACITY[1]),
             tuning_draws=int(min(draws, _TUNING_WORK[1] / frame, _TUNING_FLOATS / problem.code.n)),
             prune=0.003,
             rounds=3,

@@ -9,6 +9,13 @@ class GraphSettings:
 
     width: int = 48
     """Bits in a set and its neighbours. A pattern's cost in the mixture's density grows with it."""
+    long_width: int = 128
+    """The same for a long code, and for one whose sets take in many bits of degree 1."""
+    least_lone: float = 0.1
+    """The share of bits of degree 1 that makes it such a code."""
+    long_code: int = 4096
+    """Bits. Stern's search is cubic in the length, so in longer codes only grown sets find
+    codewords. And the decoder can try only one image of a set, even if it lacks the symmetry."""
     largest_grown: int = 16
     """The beam's largest set. Larger ones come from the bits that the decoder leaves wrong."""
     children: int = 2_500_000
@@ -17,8 +24,20 @@ class GraphSettings:
     """A short code has few good sets, so its beam is this many for each bit, and `kept`."""
     kept: int = 8000
     """Sets of each size that become candidates. The decoder cannot try many more."""
-    longest_for_codewords: int = 4096
-    """Stern's search is cubic in the length. In longer codes only grown sets find codewords."""
+    least_chained: float = 0.5
+    """Bits of degree 1 or 2 for each check. With fewer, the beam follows their short chains."""
+    chain_penalty: float = 2.5
+    """An unsatisfied check costs this many bits there, so chains of up to twice that are closed."""
+    longest_link: int = 3
+    """Degree-2 bits between a set and the next bit that joins it. Longer chains come by closing."""
+    growing_checks: int = 3
+    """Unsatisfied checks at which a set may grow. A larger set mends most of them, so a few do."""
+    most_pillars: int = 8
+    """Bits of such a set that lie on no chain."""
+    chained_children: int = 1_000_000
+    """Sets that this beam looks at for each number of pillars: about a second's work."""
+    chained_kept: int = 2000
+    """Sets for each number of pillars that become candidates."""
     codeword_rounds: tuple[int, int] = (8, 100)
     """For a decoder with trapping sets, and for one that errs only towards codewords."""
     codewords: tuple[int, int] = (1000, 8000)
@@ -39,6 +58,8 @@ class TrialSettings:
     """If every trial failed. Most decode at once, so it takes a second or two."""
     most_work: float = 3e10
     """For long codes, which would otherwise get `fewest_trials`."""
+    long_trials: int = 8192
+    """But never fewer than these, or too few classes would be sampled."""
     fewest_trials: int = 32_768
     """Enough to sample a few hundred classes and screen the best."""
     most_trials: int = 200_000
@@ -69,6 +90,10 @@ class TrialSettings:
     """A class whose samples are this much less likely than the best is not screened."""
     negligible: float = 3e-5
     """Of one pattern's probability over that of all: thousands of them would add a few percent."""
+    most_images: int = 32_768
+    """Components that one step adds, the likeliest first. No mixture holds more."""
+    own_group: int = 64
+    """An orbit with this many images draws failures enough to be tuned apart from its class."""
     overshoot: float = 1.15
     """A first guess errs this far outwards, since a trial that fails says more."""
     copied_classes: int = 5

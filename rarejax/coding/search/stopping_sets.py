@@ -1,7 +1,5 @@
 """Stopping sets (Di et al., 2002): no check meets one just once, so erased, it stops decoding."""
 
-import functools
-
 import numpy as np
 import scipy.sparse
 
@@ -25,7 +23,7 @@ def stopping_sets(
     sets, found = orbits.roots(code), list[np.ndarray]()
     width = int(min(_CHILDREN * code.m / code.edges, 100 * code.n))
     order = np.argsort(np.diff(code.matrix.indptr) + rng.random(code.m))  # Fewest branches first.
-    ranks, labels = np.argsort(order), orbits.labels[np.array(orbits.powers)]
+    ranks = np.argsort(order)
     for _ in range(largest):
         once = scipy.sparse.csr_array(incidence(sets, code.n) @ code.matrix.T == 1)
         lone = np.diff(once.indptr)
@@ -39,7 +37,6 @@ def stopping_sets(
         sets, (rows, bits) = sets[growing[best]], code.matrix[checks[best]].nonzero()
         new = np.all(sets[rows] != bits[:, None], axis=1) & ~np.isin(bits, code.shortened)
         rows, bits = rows[new], bits[new].astype(np.int32)
-        names = (each[sets].sum(axis=1)[rows] + each[bits] for each in labels)
-        first = np.unique(functools.reduce(np.minimum, names), return_index=True)[1]
-        sets = np.column_stack([sets[rows[first]], bits[first]])
+        sets = np.column_stack([sets[rows], bits])
+        sets = sets[np.unique(orbits.of_orbits(sets), return_index=True)[1]]
     return found

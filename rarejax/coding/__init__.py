@@ -13,6 +13,7 @@ from .decoding.belief import BeliefPropagation
 from .decoding.custom import CustomDecoder
 from .decoding.exact import BitwiseMap
 from .decoding.product import ProductDecoder
+from .decoding.weights import Weights, load_weights, save_weights
 from .failure import DecodingFailure, iteration_limits
 from .files import write_alist
 from .files.load import load_code
@@ -47,6 +48,7 @@ __all__ = [
     "PatternFinder",
     "ProductDecoder",
     "Tabulated",
+    "Weights",
     "describe",
     "error_rate",
     "error_rates",
@@ -57,12 +59,14 @@ __all__ = [
     "load_code",
     "load_patterns",
     "load_results",
+    "load_weights",
     "low_weight_codewords",
     "map_bit_error",
     "pool_results",
     "random_codewords",
     "save_failures",
     "save_patterns",
+    "save_weights",
     "sigma_from_db",
     "write_alist",
     "write_csv",

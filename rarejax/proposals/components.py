@@ -8,14 +8,13 @@ its own noise, and components of one group also move together.
 import dataclasses
 import math
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from numpy.typing import ArrayLike
 
 from ..core.logspace import log_sum
 from .bernoulli import BernoulliMixture
-from .mixture import Mixture
+from .mixture import Mixture, on_device
 from .tilted import Cells, TiltedMixture
 
 ROLES = 3
@@ -101,7 +100,7 @@ class Components:
     def _proposal(self, mixture: Mixture) -> AnyMixture:
         if self.threshold is None:
             return mixture
-        return BernoulliMixture(mixture, jnp.asarray(self.threshold, float))
+        return BernoulliMixture(mixture, on_device(float(self.threshold)))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Proposals against exact densities and probabilities. False-alarm rate 1e-4 for each agreement."""
 
 import math
+import re
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from rarejax.core import LimitState
 from rarejax.estimators.importance import calls_needed, divide_and_conquer, importance, log_gain
 from rarejax.proposals import Defensive, Gaussian, Mixture, Sphere, tune
 from rarejax.proposals.bernoulli import BernoulliMixture
+from rarejax.proposals.components import Components
 from rarejax.proposals.sphere import log_sphere_mean
 from tests.stats import assert_agrees
 
@@ -32,8 +34,9 @@ EITHER = LimitState(either_axis, 4)
 LOG_EITHER = math.log(scipy.stats.norm.sf(5) + scipy.stats.norm.sf(5.3))
 
 
-@pytest.mark.parametrize("count", [3, 300])
-def test_mixture_density_matches_its_covariance_matrices(count):
+@pytest.mark.parametrize(("count", "accelerator"), [(3, "0"), (600, "0"), (600, "1")])
+def test_mixture_density_matches_its_covariance_matrices(count, accelerator, monkeypatch):
+    monkeypatch.setenv("RAREJAX_FORCE_ACCELERATOR_PATH", accelerator)
     rng, dim = np.random.default_rng(0), 30
     indices = np.argsort(rng.random((count, dim)))[:, :14]
     indices[::2, 3:] = dim
@@ -42,16 +45,25 @@ def test_mixture_density_matches_its_covariance_matrices(count):
         rng.normal(size=count),
         rng.uniform(0.8, 2, count),
     )
+    logs[256:512], indices[512:, 5:] = -np.inf, dim  # A CPU skips that block, and those slots.
     mixture = Mixture(dim, indices, shifts, logs, along=along, across=1.1)
-    points = rng.normal(size=(256, dim))
+    points = rng.normal(size=(150, dim))
     terms = []
     for index, shift, scale in zip(indices, shifts, along, strict=True):
         mean = np.bincount(index, shift, dim + 1)[:dim]
         covariance = 1.21 * np.eye(dim) + (scale**2 - 1.21) * np.outer(mean, mean) / (mean @ mean)
         terms.append(scipy.stats.multivariate_normal(mean, covariance).logpdf(points))
     exact = scipy.special.logsumexp(np.array(terms).T + scipy.special.log_softmax(logs), axis=1)
-    ratios = jax.jit(Mixture.log_ratios)(mixture, jnp.asarray(points))
+    lowered = jax.jit(lambda m, x: m.log_ratios(x)).lower(mixture, points)
+    assert accelerator == "0" or not re.search(r"stablehlo\.(case|if)", lowered.as_text())
+    ratios = lowered.compile()(mixture, points)
     np.testing.assert_allclose(ratios, exact - scipy.stats.norm.logpdf(points).sum(1), atol=2e-4)
+
+
+def test_a_mixture_is_built_on_the_host_without_compiling(caplog):
+    with jax.log_compiles():
+        Components.at(np.ones((3, 37))).replace(threshold=-1.0).mixture(11)
+    assert "Compiling" not in caplog.text
 
 
 @pytest.mark.parametrize("dim", [1, 2, 9, 33, 34, 500, 40_002])

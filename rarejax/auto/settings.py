@@ -1,6 +1,7 @@
 """The thresholds of `auto`, each with its reason."""
 
 import dataclasses
+import math
 
 from .gradient_settings import GradientSettings
 
@@ -54,6 +55,8 @@ class Settings:
     """With this share or less, splitting for it costs less than another round."""
     progress: float = 0.8
     """A round must cut the remainder's share by this factor to earn another."""
+    least_promise: float = 1e-3
+    """New components earn a round only if they seem to hold this share of the remainder."""
     planning_share: float = 0.35
     """Of a limit on calls. Beyond it the plan is left as it is, so that most go to the estimate."""
 
@@ -66,7 +69,7 @@ class Settings:
     """Draws must number the cap over the target error, so that a weight at the cap has its turn."""
 
     # Splitting for the remainder.
-    survival: float = 0.25
+    survival: float = 0.2
     """The share of each level's states that reach the next. Variance is flat from 0.1 to 0.4."""
     chain_length: int = 8
     """States at each level: about twice the time that a chain takes to forget its start."""
@@ -76,6 +79,13 @@ class Settings:
     """A level this much rarer than the covered part bounds the remainder, and the pilot ends."""
     fewest_populations: int = 8
     """Before the remainder's own spread is believed."""
+    outlier: float = 25
+    """A population may be this many times the mean. Runs that met none would look precise and stop
+    low, so populations must also number this times the remainder's share over the target error,"""
+    careful_populations: int = 64
+    """up to this many, beyond which stopping on precision has a bias of a percent or two,"""
+    careful_work: float = math.inf
+    """and as long as they have taken less work than this, in the event's unit."""
     effective_populations: float = 6
     """With fewer, a remainder that matters may be low by a large factor: it is `unresolved`."""
     hopeless: float = 1000

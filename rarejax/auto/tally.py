@@ -210,12 +210,18 @@ class Referee:
             log_needed = self.plan.log_cap - total.log_value - math.log(self.rel_error)
             if self.is_contradicted(tally) or (mixing and math.log(covered.replicas) < log_needed):
                 return "covered"
-            return "remainder" if total.objections else None
+            return "remainder" if total.objections or self._may_lack_outliers(tally) else None
         rates = []  # The variance of each part, for each unit of work already spent on it.
         for part, doubt in zip((covered, remainder), self._doubts(tally), strict=True):
             log_error = part.log_value + math.log(max(min(part.rel_error, 1), 1e-9))
             rates.append(np.logaddexp(2 * log_error, 2 * doubt) - math.log(max(part.work, 1)))
         return "covered" if mixing and rates[0] > rates[1] else "remainder"
+
+    def _may_lack_outliers(self, tally: Tally) -> bool:
+        settings, remainder = self.settings, tally.remainder
+        share = max(tally.remainder_share, self.plan.remainder_share)
+        wanted = min(settings.outlier * share / self.rel_error, settings.careful_populations)
+        return remainder.replicas < wanted and remainder.work < settings.careful_work
 
     def _is_precise(self, total: Estimate) -> bool:
         """With few degrees of freedom the interval is wide even when the standard error is not."""

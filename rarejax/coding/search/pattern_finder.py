@@ -24,7 +24,8 @@ from .measurement import PatternSearch
 # Work is in updates of an edge, of which a core makes about 1e9 a second.
 _COUNTING_WORK = 2e10  # About what the other steps cost together, compilation included,
 _COUNTING_TRIALS = 1e5  # and for a long code, the same in frames that fail.
-_PROBE_SHARE = 0.03  # Of that. It meets a few failures where counting would be chosen.
+_PROBE_SHARE = 0.02  # Of that. It meets two failures where counting just pays, and then goes on.
+_CAREFUL_WORK = 2e11  # A few minutes, for populations beyond those that the error asks for.
 _TUNING_WORK = (5e8, 1e10)  # The usual and the most for one step.
 _TUNING_DRAWS = (4096, 65_536)  # Fewer leave a class's shifts to noise; more change nothing.
 _TUNING_FLOATS = 2**26  # A step's draws are held on the host.
@@ -142,6 +143,7 @@ class PatternFinder(AbstractFinder):
             fewest_calls=100_000,
             capacity=min(max(2 ** round(math.log2(frame / 6)), _CAPACITY[0]), _CAPACITY[1]),
             tuning_draws=int(min(draws, _TUNING_WORK[1] / frame, _TUNING_FLOATS / problem.code.n)),
+            careful_work=_CAREFUL_WORK / iteration,
             prune=0.003,
             rounds=3,
         )

@@ -2,7 +2,8 @@
 
 The table is tab-separated, with the columns code (a file in --codes, or a built-in name),
 iterations, llr_clip, point (like 5dB, or a σ), fer, fer_rel_error and method. With --runs above 1,
-each row is repeated with new seeds, and intervals are checked against the mean of all runs.
+each row is repeated with new seeds, and intervals are checked against the reference. The merit is
+the squared relative error times the decoder iterations, search and tuning included.
 """
 
 import collections
@@ -61,12 +62,17 @@ def main() -> None:
         row |= {"z": (mean - exact) / joint, "method": results[0].method}
         row["remainder"] = results[0].explanation.get("remainder_share")
         row["iterations"] = float(np.mean([result.fer.work for result in results]))
+        row["merit"] = float(np.median([r.fer.rel_error**2 * r.fer.work for r in results]))
         row["seconds"] = float(np.mean([result.seconds for result in results]))
         statuses = collections.Counter(result.status for result in results)
         row["status"] = ", ".join(f"{count} {status}" for status, count in statuses.items())
         if args.runs > 1:
             intervals = [result.fer.interval() for result in results]
-            row["covered"] = f"{sum(low <= mean <= high for low, high in intervals)} of {args.runs}"
+            row["covered"] = (
+                f"{sum(low <= exact <= high for low, high in intervals)} of {args.runs}"
+            )
+            row["spread"] = values.std(ddof=1) / mean
+            row["stated"] = np.sqrt(np.mean([result.fer.rel_error**2 for result in results]))
         rows.append(row)
         print(row, flush=True)
     common.report(args, "reference_rates", rows)

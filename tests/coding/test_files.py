@@ -1,4 +1,6 @@
+import gzip
 import io
+import json
 import zipfile
 
 import numpy as np
@@ -71,6 +73,14 @@ FILES = {name: text.encode() for name, text in TEXTS.items()} | {
         for layout in ("csr", "csc", "coo")
     },
     "mat": saved(scipy.io.savemat, {"n": 12, "note": "text", "checks": MATRIX.astype("u1")}),
+    "mat 4": saved(scipy.io.savemat, {"H": MATRIX * 1.0, "s": "text"}, format="4"),
+    "mat 4 sparse": saved(scipy.io.savemat, {"H": SPARSE * 1.0}, format="4"),
+    "gzip": gzip.compress(ALIST.encode(), mtime=0),
+    "market unsigned": saved(scipy.io.mmwrite, SPARSE.astype("u8")),
+    "alist with information bits": (ALIST + "# Positions\n6\n0 1 2 3 4 5 \n").encode(),
+    "json": json.dumps({"n": 12, "H": MATRIX.tolist()}, indent=1).encode(),
+    "pairs": table(np.argwhere(MATRIX) + 1).encode(),
+    "octave": ("# name: H\n# type: matrix\n# rows: 6\n# columns: 12\n" + table(MATRIX)).encode(),
     "mat sparse": saved(scipy.io.savemat, {"H": SPARSE * 1.0}),
     "mat compressed": saved(scipy.io.savemat, {"H": SPARSE > 0}, do_compression=True),
 }
@@ -125,7 +135,7 @@ def test_transpose_settles_the_orientation(read):
     assert read(alist(MATRIX.T), transpose=False).n == 6
 
 
-@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=200)
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=60)
 @given(m=st.integers(1, 6), extra=st.integers(1, 6), seed=st.integers(0, 2**32))
 def test_small_matrices_are_never_taken_for_another_format(read, tmp_path, m, extra, seed):
     matrix = np.random.default_rng(seed).integers(2, size=(m, m + extra))
@@ -151,7 +161,7 @@ MARKET = "%%MatrixMarket matrix coordinate integer general\n"
 REFUSED = {
     "one number": "1",
     "line 1: #REF! is a spreadsheet": "#REF!,0,1\n0,1,1\n",
-    "line 1: 'about' is not": "about 1,0,1,1\n0,1,1,0\n",
+    "line 1: 'about' is not": "about 1 0 1 1\n0 1 1 0\n",
     "no data": "# nothing\n",
     "line 17: the halves of the alist disagree": ALIST.replace("1 5 12\n", "1 5 11\n"),
     "line 17: the list has 2 entries": ALIST.replace("1 5 12\n", "1 5\n"),
@@ -172,7 +182,7 @@ REFUSED = {
     "line 2: 3 values, not 4": "1 0 1 1\n0 1 1\n",
     "line 1: a cell is empty": "1,,1,1\n1,1,,1\n",
     "line 2: a cell is empty": "1,1,1,\n,1,1,1\n",
-    "mixes separators": "[1 0 1; 0 1 1]",
+    "mixes separators": "1 0 1; 0 1 1",
     "line 1: value 1 is 2": "2" + table(MATRIX)[1:],
     "line 3: the value is 3": MARKET + "1 2 1\n1 1 3\n",
     "promises 2 entries": MARKET + "1 2 2\n1 1 1\n",

@@ -1,6 +1,5 @@
 """Parity-check matrices in files."""
 
-from .alist import write_alist
-from .detect import read_code
+from .writers import write_alist
 
-__all__ = ["read_code", "write_alist"]
+__all__ = ["write_alist"]

@@ -1,26 +1,68 @@
 """MacKay's alist: sizes, largest degrees, two lists of degrees, then the ones listed both ways."""
 
-import os
-
 import numpy as np
 
-from ...runner.atomic import write_atomically
-from ..codes.code import Code
-from ..codes.gf2 import row_lists
+from .cells import Line, flatten
 from .parsed import Parsed, check_size_at, ones_at
-from .text import Line, flatten
+
+COLUMNS_FIRST = "# columns first"  # Ends an alist of ours that has more checks than bits.
+
+
+def _lacks_degrees(lines: list[Line]) -> bool:
+    if len(lines) < 3 or len(lines) != lines[0].values[0] + 2 or len(lines[1].values) != 2:
+        return False
+    return bool(max(len(line.values) for line in lines[2:]) <= lines[1].values[0])
+
+
+def is_alist(lines: list[Line]) -> bool:
+    """Whether it has a line for each list, the two of degrees included or left out."""
+    sizes, lengths = lines[0].values.tolist(), [len(line.values) for line in lines[1:4]]
+    if len(sizes) == 2 and _lacks_degrees(lines) and sizes[0] > 2:
+        return True
+    if len(lines) < 5 or len(sizes) not in (2, 3) or lengths != [2, *sizes[:2]]:
+        return False
+    return sizes != [2, 2] or lines[1].values.tolist() == [max(line.values) for line in lines[2:4]]
+
+
+def _over_gf2(lines: list[Line]) -> list[Line]:
+    """An alist that names its field may follow each index with a value."""
+    if (order := lines[0].values[2]) != 2:
+        raise ValueError(
+            f"line {lines[0].number}: this is an alist over GF({order}); "
+            "only binary codes are supported"
+        )
+    lists = lines[4:]
+    if all(np.array_equal(line.values[::2] > 0, line.values[1::2]) for line in lists):
+        lists = [line._replace(values=line.values[::2]) for line in lists]
+    return [lines[0]._replace(values=lines[0].values[:2]), *lines[1:4], *lists]
+
+
+def _has_trailer(lines: list[Line], n: int, m: int) -> bool:
+    """AFF3CT may add a count of information bits, and a line of their positions."""
+    if len(lines) < 7 or lines[-2].values.tolist() != [len(np.unique(lines[-1].values))]:
+        return False
+    values = flatten(lines[2:-2])[0]
+    return bool(np.count_nonzero(values[n + m :]) == values[: n + m].sum())
 
 
 def read_alist(lines: list[Line]) -> Parsed:
     """The first half is taken for the columns. The second may be left out, but not cut short."""
+    lines = _over_gf2(lines) if len(lines[0].values) == 3 else lines
     n, m = map(int, lines[0].values)
+    if _has_trailer(lines, n, m):
+        trailer = f"lines {lines[-2].number} and {lines[-1].number}, the information bits"
+        return _read_lists(lines[:-2], n, m).noting(skipped=[trailer])
+    return _read_lists(lines, n, m)
+
+
+def _read_lists(lines: list[Line], n: int, m: int) -> Parsed:
     check_size_at(f"line {lines[0].number}", m, n)
     if len(lines) < 3 or len(lines[1].values) != 2:
         line = lines[min(1, len(lines) - 1)]
         raise ValueError(
             f"line {line.number}: an alist goes on with two largest degrees, then lists"
         )
-    if len(lines) == n + 2 and max(len(line.values) for line in lines[2:]) <= lines[1].values[0]:
+    if _lacks_degrees(lines):
         return _read_without_degrees(lines, m, n)
     values, places = flatten(lines[2:])
     if len(values) <= n + m:
@@ -43,7 +85,7 @@ def read_alist(lines: list[Line]) -> Parsed:
                 f"line {lines[-1].number}: the alist ends after its first half, "
                 f"which disagrees with degree {bad[0] + 1} of the second"
             )
-        return Parsed(matrix, either_way=True)
+        return Parsed(matrix, "alist, first half only", either_way=True)
     ones_at(owners[edges:], entries[edges:], (m, n), places[edges:])
     if len(bad := edges + np.flatnonzero(matrix[owners[edges:] - 1, entries[edges:] - 1] == 0)):
         raise ValueError(
@@ -51,7 +93,7 @@ def read_alist(lines: list[Line]) -> Parsed:
             f"the second holds {entries[bad[0]]}, but list {entries[bad[0]]} of the first "
             f"does not hold {owners[bad[0]]}"
         )
-    return Parsed(matrix, either_way=True)
+    return Parsed(matrix, "alist", either_way=True)
 
 
 def _check_degrees(degrees: np.ndarray, places: np.ndarray, n: int, largest: Line) -> None:
@@ -98,19 +140,4 @@ def _read_without_degrees(lines: list[Line], m: int, n: int) -> Parsed:
             f"but the lists make it {largest}"
         )
     note = "the alist has no degrees and lists its ones once, so damage could pass unseen"
-    return Parsed(matrix, warnings=[note], either_way=True)
-
-
-def write_alist(code: Code, path: str | os.PathLike[str]) -> None:
-    """Write the matrix as MacKay does: columns first, padded with zeros.
-
-    The format has no place for punctured or shortened bits.
-    """
-    halves = row_lists(code.matrix.T), row_lists(code.matrix)
-    degrees = [[len(entries) for entries in half] for half in halves]
-    largest = [max(half) for half in degrees]
-    lines = [[code.n, code.m], largest, *degrees]
-    for half, width in zip(halves, largest, strict=True):
-        lines += [[i + 1 for i in entries] + [0] * (width - len(entries)) for entries in half]
-    text = "".join(" ".join(map(str, line)) + "\n" for line in lines)
-    write_atomically(path, text.encode())
+    return Parsed(matrix, "alist without degrees", warnings=[note], either_way=True)

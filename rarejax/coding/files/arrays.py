@@ -6,13 +6,12 @@ import tokenize
 import warnings
 import zipfile
 import zlib
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from ..codes.code import check_size
-from .parsed import MAX_BYTES, Parsed
+from .parsed import MAX_BYTES, Parsed, choose_array
 
 _HEADER_ERRORS = (ValueError, TypeError, IndexError, SyntaxError, tokenize.TokenError)
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError, OverflowError)
@@ -44,7 +43,7 @@ def _array(data: bytes, place: str) -> np.ndarray:
 
 
 def read_npy(data: bytes) -> Parsed:
-    return Parsed(_array(data, "byte 0"))
+    return Parsed(_array(data, "byte 0"), ".npy")
 
 
 def _members(data: bytes) -> dict[str, bytes]:
@@ -66,23 +65,12 @@ def _members(data: bytes) -> dict[str, bytes]:
 def read_npz(data: bytes) -> Parsed:
     arrays = {name: _array(part, f"array {name!r}") for name, part in _members(data).items()}
     if not arrays:
-        raise ValueError("the zip archive holds no NumPy array; save a spreadsheet as CSV")
-    if {"format", "shape", "data"} <= arrays.keys():
-        return Parsed(_sparse(arrays))
-    return choose_matrix(arrays)
-
-
-def choose_matrix(variables: dict[str, Any]) -> Parsed:
-    """The only matrix among named arrays, or else the one that is named H."""
-    matrices = [name for name, x in variables.items() if x.ndim == 2 and math.prod(x.shape) > 1]
-    chosen = matrices if len(matrices) == 1 else [name for name in matrices if name in ("H", "h")]
-    if len(chosen) != 1:
         raise ValueError(
-            f"it holds {len(matrices)} numeric matrices {matrices[:6]}; "
-            "save the parity-check matrix alone, or name it H"
+            "the zip archive holds no NumPy array; save a spreadsheet as .xlsx or as CSV"
         )
-    note = [f"the matrix read is {chosen[0]!r}"] if chosen[0] not in ("H", "h", "arr_0") else []
-    return Parsed(variables[chosen[0]], warnings=note)
+    if {"format", "shape", "data"} <= arrays.keys():
+        return Parsed(_sparse(arrays), "sparse .npz")
+    return choose_array(arrays, ".npz")
 
 
 def check_compressed(indices: np.ndarray, pointers: np.ndarray, lines: int, length: int) -> None:

@@ -1,106 +1,172 @@
-"""Tell a file's format from its content, and settle which side of its matrix is the bits."""
+"""Tell a file's format from its content."""
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..codes.code import Code, binary_matrix
-from . import alist, arrays, matlab, pchk, shifts, tables
-from .parsed import MAX_BYTES, Parsed
-from .text import Line, decode, flatten, numeric_lines
+from . import (
+    addresses,
+    alist,
+    arrays,
+    base_graphs,
+    matlab,
+    pchk,
+    shifts,
+    spreadsheet,
+    tables,
+    variables,
+)
+from .cells import EMPTY, Line, Row, Table, flatten, is_plain, plain_lines, read_table
+from .orientation import is_transposed
+from .parsed import Hints, Parsed
+from .text import as_text, read_bytes
 
 _BINARY_READERS = {
     pchk.MAGIC: pchk.read_pchk,
     b"\x93NUMPY": arrays.read_npy,
     b"PK\x03\x04": arrays.read_npz,
 }
+_MOSTLY_BINARY = 0.9  # A table with this share of 0 and 1 is a matrix with mistakes, not shifts.
 
 
-def read_code(path: Path, lifting: int | None, transpose: bool | None) -> Code:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise ValueError(f"cannot be read: {error.strerror or error}") from None
-    if len(data) > MAX_BYTES:
-        raise ValueError(f"the file is over the limit of {MAX_BYTES >> 20} MiB")
-    stored = _read(data, lifting)
+def read_code(path: Path, hints: Hints) -> tuple[Code, dict[str, Any]]:
+    """The code, and how it was read: its `format`, its `orientation` and what was `skipped`."""
+    data, zipped = read_bytes(path)
+    stored = _read(data, hints)
+    hints.refuse_unused(
+        f"this file, which was read as {stored.format}", ["transpose", *stored.hints_used]
+    )
     matrix = binary_matrix(stored.matrix)
-    m, n = matrix.shape
-    if transpose is None and m > n:
-        if not stored.either_way:
-            raise ValueError(
-                f"the matrix has more rows than columns ({m} x {n}), so it may be stored "
-                "transposed; set `transpose` to say whether it is"
-            )
-        transpose = True
+    transpose, doubts = (
+        (hints.transpose, []) if hints.transpose is not None else is_transposed(matrix, stored)
+    )
     if transpose and stored.punctured:
         raise ValueError("the file says which columns are punctured, so it cannot be transposed")
-    return Code(
+    code = Code(
         matrix.T if transpose else matrix,
         name=path.name,
         punctured=stored.punctured,
-        warnings=stored.warnings,
+        warnings=[*stored.warnings, *doubts],
     )
+    is_alist = stored.format.startswith("alist")
+    ways = ("columns first", "rows first") if is_alist else ("rows are checks", "rows are bits")
+    return code, {
+        "format": stored.format + ", in gzip" * zipped,
+        "orientation": ways[bool(transpose)],
+        "skipped": list(stored.skipped),
+    }
 
 
-def _read(data: bytes, lifting: int | None) -> Parsed:
+def _read(data: bytes, hints: Hints) -> Parsed:
+    if spreadsheet.is_workbook(data):
+        text, skipped = spreadsheet.sheet_as_text(data)
+        stored = _from_table(read_table(text), hints).noting(skipped=skipped)
+        return stored._replace(format=f"{stored.format}, in .xlsx")
     for magic, reader in _BINARY_READERS.items():
         if data.startswith(magic):
-            return _unlifted(reader(data), lifting)
+            return _from_array(reader(data), hints)
     if matlab.is_mat(data):
-        return _unlifted(matlab.read_mat(data), lifting)
-    text = decode(data)
-    lines = numeric_lines(text)
+        return _from_array(matlab.read_mat(data), hints)
+    if matlab.is_version_4(data):
+        return _from_array(matlab.read_version_4(data), hints)
+    text = as_text(data)
+    if variables.is_octave(text):
+        return _from_array(variables.read_octave(text), hints)
     if banner := re.search(r"%MatrixMarket(.*)", text, re.IGNORECASE):
-        words = re.findall(r"[\w-]+", banner[1].lower())[:4]
-        return _unlifted(tables.read_matrix_market(words, lines), lifting)
-    if len(lines) == len(lines[0].values) == 1:
-        raise ValueError(f"line {lines[0].number}: the file holds one number, and no matrix")
-    if shifts.is_nr_table(lines):
-        return shifts.read_nr_table(lines, lifting)
-    for body in (lines, tables.without_labels(lines)):
-        if _is_binary(body, 1.0) and not _is_alist(lines):
-            return _unlifted(tables.read_dense(body), lifting)
-    if len(lines[0].values) == 2:
-        return _unlifted(alist.read_alist(lines), lifting)
-    if len(lines[0].values) == 3 and len(lines) > 1:
-        columns, rows, order = lines[0].values
-        if [len(line.values) for line in lines[1:4]] == [2, columns, rows]:
-            raise ValueError(
-                f"line {lines[0].number}: this is an alist over GF({order}); "
-                "only binary codes are supported"
-            )
-        is_table = all(len(line.values) == 3 for line in lines)
-        if (columns == 3 and len(lines) - rows in (1, 2)) or not (
-            is_table or tables.is_row_lists(lines)
-        ):
-            return shifts.read_qc(lines, lifting)
-    if lifting is None and flatten(lines)[0].min() >= 0:
-        if _is_binary(lines, 0.9):
-            return tables.read_dense(lines)  # It points out the values that are not 0 or 1.
-        if tables.is_row_lists(lines):
-            return tables.read_row_lists(lines)
-        if odd := [line for line in lines if len(line.values) != len(lines[0].values)]:
+        words, table = re.findall(r"[\w-]+", banner[1].lower())[:4], read_table(text)
+        stored = tables.read_matrix_market(words, plain_lines(table.rows))
+        return stored.noting(table.warnings, table.skipped)
+    chosen, warnings, skipped = variables.chosen_variable(text)
+    stored = _from_table(read_table(chosen), hints).noting(warnings, skipped)
+    return stored._replace(tall=stored.either_way and alist.COLUMNS_FIRST in text)
+
+
+def _from_array(stored: Parsed, hints: Hints) -> Parsed:
+    array = stored.matrix
+    if not (isinstance(array, np.ndarray) and array.ndim == 2 and array.dtype.kind in "iuf"):
+        return stored
+    with np.errstate(invalid="ignore"):
+        share = np.count_nonzero((array == 0) | (array == 1)) / max(array.size, 1)
+    if share == 1 or array.size == 0 or (share >= _MOSTLY_BINARY and hints.lifting is None):
+        return stored
+    inner = shifts.read_shift_array(array, hints).noting(stored.warnings, stored.skipped)
+    return inner._replace(format=f"{inner.format}, in {stored.format}")
+
+
+def _from_table(table: Table, hints: Hints) -> Parsed:
+    rows = table.rows
+    if len(rows) == len(rows[0].values) == 1:
+        raise ValueError(f"line {rows[0].number}: the file holds one number, and no matrix")
+    if hints.length is not None:
+        return addresses.read_addresses(table, hints)
+    if not all(map(is_plain, rows)):
+        if hints.lifting is None and _binary_share(rows) >= _MOSTLY_BINARY and not _is_qc(rows):
+            plain_lines(rows)  # It points out the cell.
+        return (shifts.read_qc if _is_qc(rows) else shifts.read_shift_table)(table, hints)
+    lines = plain_lines(rows)
+    if base_graphs.is_nr_list(lines):
+        stored = base_graphs.read_nr_list(lines, hints.lifting)
+    elif alist.is_alist(lines):
+        stored = alist.read_alist(lines)
+    elif _is_qc(rows):
+        return shifts.read_qc(table, hints)
+    elif _binary_share((bare := tables.without_dense_labels(table, hints)).rows) == 1 and not (
+        hints.lifting and _has_gaps(bare.rows)
+    ):
+        return tables.read_dense(bare)
+    elif hints.lifting is not None:
+        is_header = len(rows) > 1 and len(rows[0].cells) == 3 < len(rows[1].cells)
+        return (shifts.read_qc if is_header else shifts.read_shift_table)(table, hints)
+    elif tables.is_index_pairs(lines):
+        stored = tables.read_index_pairs(lines)
+    elif (
+        len(lines[0].values) > 2
+        and addresses.inferred_length(lines)
+        and not tables.is_row_lists(lines)
+    ):
+        return addresses.read_addresses(table, hints)
+    else:
+        return _from_doubtful(table, lines, hints)
+    return stored.noting(table.warnings, table.skipped)
+
+
+def _from_doubtful(table: Table, lines: list[Line], hints: Hints) -> Parsed:
+    """Lists with no header, or else the reader that can best say what is wrong."""
+    lengths = [len(line.values) for line in lines]
+    if lengths[0] == 2:
+        return alist.read_alist(lines).noting(table.warnings, table.skipped)
+    if tables.is_row_lists(lines):
+        return tables.read_row_lists(lines).noting(table.warnings, table.skipped)
+    if lengths[0] == 3 and set(lengths) != {3}:
+        return shifts.read_qc(table, hints)
+    if flatten(lines)[0].min() >= 0:
+        if _binary_share(table.rows) >= _MOSTLY_BINARY:
+            return tables.read_dense(table)
+        if odd := [line for line in lines if len(line.values) != lengths[0]]:
             raise ValueError(
                 f"line {odd[0].number}: no known format fits: the lines differ in length, and "
-                f"line {lines[0].number} is not the header of an alist or a .qc file"
+                f"line {lines[0].number} is not the header of an alist or a .qc file; "
+                "DVB addresses need a `length`, and shifts a `lifting`"
             )
-    return shifts.read_shift_table(lines, lifting)
+    return shifts.read_shift_table(table, hints)
 
 
-def _is_binary(lines: list[Line], share: float) -> bool:
-    values = flatten(lines)[0]
-    return len(values) > 0 and bool(np.mean((values == 0) | (values == 1)) >= share)
+def _binary_share(rows: list[Row]) -> float:
+    values = np.concatenate([row.values for row in rows])
+    return np.count_nonzero((values == 0) | (values == 1)) / max(len(values), 1)
 
 
-def _is_alist(lines: list[Line]) -> bool:
-    lengths = [len(line.values) for line in lines[:4]]
-    return len(lines) > 4 and lengths == [2, 2, *lines[0].values] and lengths != [2] * 4
+def _has_gaps(rows: list[Row]) -> bool:
+    return len({np.flatnonzero(row.cells != EMPTY).tobytes() for row in rows}) > 1
 
 
-def _unlifted(stored: Parsed, lifting: int | None) -> Parsed:
-    if lifting is not None:
-        raise ValueError("the file holds a whole matrix, not shifts; leave `lifting` out")
-    return stored
+def _is_qc(rows: list[Row]) -> bool:
+    """Whether the first line gives the sizes of the rest."""
+    if len(rows) < 2 or len(rows[0].values) != 3 or not is_plain(rows[0]):
+        return False
+    columns, count, size = rows[0].values.tolist()
+    fits = all(len(row.values) <= columns <= len(row.cells) for row in rows[1:])
+    return fits and len(rows) - count in (1, 2) and count > 0 and size > 0

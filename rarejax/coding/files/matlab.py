@@ -1,21 +1,25 @@
-"""Numeric and sparse matrices in MATLAB's level 5 .mat files (versions 5 to 7).
+"""Numeric and sparse matrices in MATLAB's .mat files, of versions 4 to 7.
 
-`scipy.io.loadmat` would do, but one damaged byte can crash the interpreter inside it.
+SciPy reads version 4, which it does in Python. In its compiled reader of the later versions, one
+damaged byte can crash the interpreter.
 """
 
+import io
 import math
+import warnings
 import zlib
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy.io
 import scipy.sparse
 
 from ..codes.code import check_size
-from .arrays import check_compressed, choose_matrix
-from .parsed import MAX_BYTES, Parsed
+from .arrays import check_compressed
+from .parsed import MAX_BYTES, Parsed, choose_array
 
-_HEADER = 128
+_HEADER, _OLD_HEADER = 128, 20
 _BYTE_ORDERS = {b"IM": "<", b"MI": ">"}
 _NUMBERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
 _NUMBERS |= {12: "i8", 13: "u8"}
@@ -101,4 +105,23 @@ def read_mat(data: bytes) -> Parsed:
             variables |= _variable(content, order)
     except (ValueError, zlib.error) as error:
         raise ValueError(f"from byte {place} of the .mat file: {error}") from None
-    return choose_matrix(variables)
+    return choose_array(variables, ".mat")
+
+
+def is_version_4(data: bytes) -> bool:
+    """It has no mark, but begins with a type, two sizes, a flag and a name's length."""
+    if len(data) < _OLD_HEADER:
+        return False
+    headers = (np.frombuffer(data, order + "u4", 5) for order in "<>")
+    return any(kind < 2000 and flag < 2 and 1 < name < 256 for kind, _, _, flag, name in headers)
+
+
+def read_version_4(data: bytes) -> Parsed:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            variables = scipy.io.loadmat(io.BytesIO(data))
+    except Exception as error:  # SciPy raises many kinds.
+        cause = " ".join(str(error).split())[:80]
+        raise ValueError(f"the version 4 .mat file is damaged: {cause!r}") from None
+    numeric = {name: x for name, x in variables.items() if x.dtype.kind in "biuf"}
+    return choose_array(numeric, "version 4 .mat")

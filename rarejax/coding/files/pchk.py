@@ -24,4 +24,5 @@ def read_pchk(data: bytes) -> Parsed:
         raise ValueError(f"byte {4 * _HEADER}: a column number comes before any row number")
     rows = -body[body < 0][np.cumsum(body < 0) - 1]
     ones = np.flatnonzero(body > 0)
-    return Parsed(ones_at(rows[ones], body[ones], (m, n), 4 * (ones + _HEADER), unit="byte"))
+    matrix = ones_at(rows[ones], body[ones], (m, n), 4 * (ones + _HEADER), unit="byte")
+    return Parsed(matrix, ".pchk")

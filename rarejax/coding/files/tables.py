@@ -1,38 +1,85 @@
-"""Matrices in plain text: dense, Matrix Market, or the columns of each row's ones."""
+"""Matrices in plain text: dense, Matrix Market, pairs of indices, or the columns of each row."""
 
 import numpy as np
 
-from .parsed import Parsed, check_size_at, ones_at
-from .text import Line, flatten, rectangle
+from .cells import EMPTY, Line, Row, Table, flatten, gap_warnings, plain_lines, rectangle
+from .labels import without_labels
+from .parsed import Hints, Parsed, check_size_at, ones_at
 
 
-def without_labels(lines: list[Line]) -> list[Line]:
-    """A dense matrix without its line of sizes, or the row and column numbers of a data frame."""
-    first, body = lines[0].values.tolist(), lines[1:]
-    if not body:
-        return lines
-    width = len(body[0].values)
-    if width > 2 and first in ([len(body), width], [width, len(body)]):
-        return body
-    if len(first) > 2 and first[0] in (0, 1) and (np.diff(first) == 1).all():
-        if width not in (len(first), len(first) + 1):
-            return lines
-        lines = body
-    labels = np.array([line.values[0] for line in lines])
-    numbered = len(lines) > 2 or (lines is body and width > len(first))
-    if numbered and labels[0] in (0, 1) and (np.diff(labels) == 1).all():
-        return [line._replace(values=line.values[1:]) for line in lines]
-    return lines
+def _are_labels(rows: list[Row], axis: int) -> bool:
+    """A 2 cannot be an entry. But a first column of 1 and 2 is as likely a mistake."""
+    return len(rows) > 2 if axis else len(rows[0].values) > 2
 
 
-def read_dense(lines: list[Line]) -> Parsed:
-    table = rectangle(lines)
-    if len(bad := np.argwhere((table < 0) | (table > 1))):
+def without_dense_labels(table: Table, hints: Hints) -> Table:
+    return without_labels(table, hints.labels, _are_labels)._replace(warnings=table.warnings)
+
+
+def read_dense(table: Table) -> Parsed:
+    rows, lines = table.rows, plain_lines(table.rows)
+    matrix = rectangle(lines)
+    if len(bad := np.argwhere((matrix < 0) | (matrix > 1))):
         raise ValueError(
-            f"line {lines[bad[0, 0]].number}: value {bad[0, 1] + 1} is {table[tuple(bad[0])]}, "
+            f"line {lines[bad[0, 0]].number}: value {bad[0, 1] + 1} is {matrix[tuple(bad[0])]}, "
             "but a parity-check matrix holds only 0 and 1"
         )
-    return Parsed(table)
+    filled = [np.flatnonzero(row.cells != EMPTY).tolist() for row in rows]
+    if matrix.all() and (odd := [i for i, cells in enumerate(filled) if cells != filled[0]]):
+        raise ValueError(f"line {rows[odd[0]].number}: a cell is empty; write its value out")
+    warnings = table.warnings + gap_warnings(rows)
+    if all(row.cells[-1] == EMPTY for row in rows) or table.named_columns > matrix.shape[1]:
+        warnings.append(
+            f"every row ends in an empty cell, which was left out; there are {matrix.shape[1]} "
+            "columns without it"
+        )
+    return Parsed(matrix, "dense text", (), warnings, table.skipped, ["labels"])
+
+
+def is_index_pairs(lines: list[Line]) -> bool:
+    """A row and a column on each line, and perhaps a 1. The first or last may give the sizes."""
+    if len(lines) < 3 or len(lines[0].values) not in (2, 3):
+        return False
+    values = [line.values[2:].tolist() if len(line.values) > 1 else None for line in lines[1:]]
+    ones = all(value == [1] for value in values[:-1]) and values[-1] in ([1], [0])
+    return ones or all(value == [] for value in values)
+
+
+def _stated_sizes(lines: list[Line]) -> Line | None:
+    first, last = lines[0], lines[-1]
+    if last.values[2:].tolist() == [0]:  # As MATLAB's spconvert takes it.
+        return last
+    if first.values[2:].tolist() == [len(lines) - 1] or len(first.values) < len(last.values):
+        return first
+    pairs = [tuple(line.values[:2].tolist()) for line in lines[1:]]
+    beyond = first.values[:2] - np.max(pairs, axis=0)
+    if len(first.values) > 2 or beyond.min() < 0:
+        return None
+    in_order = pairs in (sorted(pairs), sorted(pairs, key=lambda pair: pair[::-1]))
+    if not (in_order or tuple(first.values) in pairs):
+        raise ValueError(
+            f"line {first.number}: this could be the sizes or an entry; sort the pairs"
+        )
+    return first
+
+
+def read_index_pairs(lines: list[Line]) -> Parsed:
+    sizes = _stated_sizes(lines)
+    lines = [line for line in lines if line is not sizes]
+    rows, columns, *values = rectangle(lines).T
+    places = np.array([line.number for line in lines])
+    if values and len(bad := np.flatnonzero(values[0] != 1)):
+        raise ValueError(f"line {places[bad[0]]}: the value is {values[0][bad[0]]}, not 1")
+    base = int(min(rows.min(), columns.min()) > 0)
+    m, n = (rows.max() + 1 - base, columns.max() + 1 - base) if sizes is None else sizes.values[:2]
+    check_size_at(f"line {(sizes or lines[-1]).number}", m, n)
+    origin = "the largest indices" if sizes is None else f"line {sizes.number}"
+    note = (
+        f"each line was read as the row and column of a one, counted from {base}; "
+        f"the size, {m} x {n}, is from {origin}"
+    )
+    matrix = ones_at(rows, columns, (int(m), int(n)), places, base=base)
+    return Parsed(matrix, "index pairs", warnings=[note])
 
 
 def is_row_lists(lines: list[Line]) -> bool:
@@ -58,12 +105,16 @@ def read_row_lists(lines: list[Line]) -> Parsed:
     rows = np.repeat(np.arange(len(lines)), [len(line.values) for line in lines]) + base
     matrix = ones_at(rows, columns, (len(lines), int(columns.max()) + 1 - base), places, base=base)
     note = f"there is no header; each line was read as the bits of a check, counted from {base}"
-    return Parsed(matrix, warnings=[note])
+    return Parsed(matrix, "row lists", warnings=[note])
 
 
 def read_matrix_market(banner: list[str], lines: list[Line]) -> Parsed:
     """`banner` holds the words after %%MatrixMarket, in lower case."""
-    kinds = ["matrix"], ["coordinate", "array"], ["integer", "real", "pattern"]
+    kinds = (
+        ["matrix"],
+        ["coordinate", "array"],
+        ["integer", "unsigned-integer", "real", "double", "pattern"],
+    )
     known = len(banner) == 4 and all(
         word in kind for word, kind in zip(banner, kinds, strict=False)
     )
@@ -91,9 +142,9 @@ def read_matrix_market(banner: list[str], lines: list[Line]) -> Parsed:
             "but a parity-check matrix holds only 0 and 1"
         )
     if dense:
-        return Parsed(values.reshape(n, m).T)
+        return Parsed(values.reshape(n, m).T, "Matrix Market")
     ones, places = table[values == 1, :2], places[values == 1]
     if symmetric:
         off = ones[:, 0] != ones[:, 1]
         ones, places = np.r_[ones, ones[off, ::-1]], np.r_[places, places[off]]
-    return Parsed(ones_at(ones[:, 0], ones[:, 1], (m, n), places))
+    return Parsed(ones_at(ones[:, 0], ones[:, 1], (m, n), places), "Matrix Market")

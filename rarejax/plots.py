@@ -2,15 +2,18 @@
 
 import dataclasses
 import io
+import math
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from .coding.codes.code import Code
 from .coding.decoding.receiver import Receiver
 from .coding.results.curves import read_curves
 from .coding.results.error_rate import ErrorRate
@@ -19,14 +22,19 @@ from .runner.atomic import write_atomically
 
 __all__ = ["error_rates", "pattern_shares", "plot_files", "stages", "tuning_history"]
 
+_SETTINGS = [field.name for field in dataclasses.fields(Receiver)[1:]]
 _SHOWN = (
-    *(field.name for field in dataclasses.fields(Receiver)[1:]),
+    *dict.fromkeys([*_SETTINGS, "check_clip", "weights"]),
     "channel",
     "channel_name",
     "modulation",
     "requested_method",
 )
-_LEVELS = ("ebn0_db", "crossover", "erasure", "raw_ber", "probability")
+_PROBABILITIES = ("crossover", "erasure", "raw_ber", "probability")
+_DECIBELS = {"ebn0_db": "Eb/N0 (dB)", "esn0_db": "Es/N0 (dB)"}
+_LEAST_ON_LOG_AXIS = -250  # Below about this exponent, the axis's margins leave a float's range.
+_LONGEST_SETTING = 20  # In a legend, which has no room for a whole digest.
+_MOST_DOTS = 100_000
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -61,7 +69,7 @@ def _curves(lines: list[dict[str, Any]]) -> dict[str, list[dict[str, Any]]]:
             known += [line["matrix_sha256"]] * (line["matrix_sha256"] not in known)
             code += "'" * known.index(line["matrix_sha256"])
             settings = (
-                f"{name.replace('_', ' ')} {line[name]}"
+                f"{name.replace('_', ' ')} {str(line[name])[:_LONGEST_SETTING]}"
                 for name in names
                 if line.get(name) is not None
             )
@@ -81,6 +89,27 @@ def _probability_label(lines: list[dict[str, Any]]) -> str:
     return ", or ".join(dict.fromkeys(labels))
 
 
+def _level_names(lines: list[dict[str, Any]]) -> tuple[str, ...]:
+    """The fields that put every point on one axis."""
+    for names in (*((name,) for name in _DECIBELS), _PROBABILITIES):
+        if lines and all(any(line.get(name) is not None for name in names) for line in lines):
+            return names
+    raise ValueError(
+        "Give at least one result, and do not mix Gaussian channels with others, "
+        "or curves that have only Eb/N0 with those that have only Es/N0."
+    )
+
+
+def _exponents(point: dict[str, Any], rate: str) -> list[float]:
+    """log10 of a rate and of the ends of its interval. A rate of 0 gives -inf."""
+    values = [point[rate], *point.get(f"{rate}_interval", [0, 0])]
+    logs = [point.get(f"log10_{rate}"), *point.get(f"log10_{rate}_interval", [None, None])]
+    return [
+        math.log10(value) if value > 0 else -math.inf if log is None else log
+        for value, log in zip(values, logs, strict=True)
+    ]
+
+
 def error_rates(
     results: Iterable[ErrorRate | dict[str, Any]], ax: Axes | None = None, *, rate: str = "fer"
 ) -> Axes:
@@ -88,26 +117,28 @@ def error_rates(
     if rate not in ("fer", "ber"):
         raise ValueError(f"`rate` is {rate!r}. It must be 'fer' or 'ber'.")
     lines = [r.to_dict() if isinstance(r, ErrorRate) else r for r in results]
-    gaussian = {line.get("ebn0_db") is not None for line in lines}
-    if len(gaussian) != 1:
-        raise ValueError("Give at least one result, and do not mix Gaussian channels with others.")
-    ax = _axes(ax)
+    levels, ax = _level_names(lines), _axes(ax)
+    as_logs = any(-math.inf < e < _LEAST_ON_LOG_AXIS for p in lines for e in _exponents(p, rate))
     for label, points in _curves(lines).items():
-        x = np.array([next(p[name] for name in _LEVELS if p.get(name) is not None) for p in points])
+        x = np.array([next(p[name] for name in levels if p.get(name) is not None) for p in points])
         points, x = [points[i] for i in np.argsort(x)], np.sort(x)
-        y = np.array([point[rate] for point in points])
-        seen = y > 0
+        exponents = np.array([_exponents(point, rate) for point in points]).T
+        y, low, high = exponents if as_logs else 10**exponents
+        seen = np.isfinite(exponents[0])
         if "source" in points[0]:
             ax.plot(x[seen], y[seen], "x--", linewidth=0.8, label=_text(label))
             continue
-        low, high = np.array([point[f"{rate}_interval"] for point in points]).T
         doubtful = seen & np.array([point["status"] != "ok" for point in points])
         colour = ax.plot(x[seen], y[seen], "o-", markersize=4, label=_text(label))[0].get_color()
         ax.fill_between(x[seen], low[seen], high[seen], color=colour, alpha=0.25, linewidth=0)
         ax.plot(x[doubtful], y[doubtful], "o", color=colour, markerfacecolor="white")
         ax.plot(x[~seen], high[~seen], "v", color=colour)
-    ax.set_yscale("log")
-    ax.set_xlabel("Eb/N0 (dB)" if True in gaussian else _probability_label(lines))
+    if as_logs:
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.yaxis.set_major_formatter(FuncFormatter(lambda exponent, _: f"$10^{{{exponent:g}}}$"))
+    else:
+        ax.set_yscale("log")
+    ax.set_xlabel(_DECIBELS.get(levels[0]) or _probability_label(lines))
     ax.set_ylabel("frame error rate" if rate == "fer" else "bit error rate")
     ax.grid(alpha=0.3)
     ax.legend(fontsize="small")
@@ -118,13 +149,39 @@ def plot_files(
     files: Iterable[str | os.PathLike], out: str | os.PathLike, *, rate: str = "fer"
 ) -> None:
     """Draw the curves in results files, JSON lines or AFF3CT's output, and save the figure."""
+    _save(out, lambda ax: error_rates(read_curves(list(files)), ax, rate=rate))
+
+
+def _save(out: str | os.PathLike, draw: Callable[[Axes], object]) -> None:
     kind = Path(out).suffix.lower().lstrip(".")
     if kind not in ("png", "pdf", "svg"):
         raise ValueError(f"Cannot tell what to write as {out}: end its name in .png, .pdf or .svg.")
     figure, image = Figure(figsize=(7, 5)), io.BytesIO()
-    error_rates(read_curves(list(files)), figure.subplots(), rate=rate)
+    draw(figure.subplots())
     figure.savefig(image, format=kind, dpi=120, bbox_inches="tight")
     write_atomically(out, image.getvalue())
+
+
+def plot_matrix(code: Code, out: str | os.PathLike) -> None:
+    """Save a picture of a code's ones, with its punctured and shortened bits shaded."""
+
+    def draw(ax: Axes) -> None:
+        rows, columns = code.matrix.tocoo().coords
+        cell = 72 * 5 / max(code.n, 1.4 * code.m)  # About the points that a column gets.
+        style = {"markersize": min(max(0.8 * cell, 0.6), 20), "markeredgewidth": 0}
+        ax.plot(columns, rows, "ks", rasterized=code.edges > _MOST_DOTS, **style)
+        for name, colour in (("punctured", "C1"), ("shortened", "C0")):
+            if len(bits := getattr(code, name)):
+                runs = np.split(bits, np.flatnonzero(np.diff(bits) > 1) + 1)
+                spans = [(run[0] - 0.5, len(run)) for run in runs]
+                ax.broken_barh(spans, (-0.5, code.m), facecolor=colour, alpha=0.3, label=name)
+                ax.legend(fontsize="small", loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
+        ax.set(xlim=(-0.5, code.n - 0.5), ylim=(code.m - 0.5, -0.5), xlabel="bit", ylabel="check")
+        ax.set_box_aspect(min(max(code.m / code.n, 0.15), 3))
+        ax.locator_params(integer=True)
+        ax.set_title(_text(code.name), loc="left")
+
+    _save(out, draw)
 
 
 def pattern_shares(result: ErrorRate, ax: Axes | None = None, *, most: int = 10) -> Axes:

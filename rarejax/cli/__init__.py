@@ -1,8 +1,10 @@
 """The `rarejax` command: flags in, tables and JSON out."""
 
 import argparse
+import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 
 from .flags import UsageError, parser
@@ -20,8 +22,17 @@ def _run(args: argparse.Namespace) -> int:
         return args.run(args)
 
 
+def _prepare_console() -> None:
+    """A file's name may have letters that the console's encoding lacks."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    warnings.formatwarning = lambda message, *_: f"rarejax: warning: {message}\n"  # type: ignore[assignment]
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0 on success, 2 on bad input or a lost process, and 130 after Ctrl-C."""
+    _prepare_console()
     try:
         return _run(parser().parse_args(argv))
     except (UsageError, ValueError) as error:

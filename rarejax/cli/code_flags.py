@@ -2,9 +2,9 @@
 
 import argparse
 import sys
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from .values import levels, whole
+from .values import bit_range, whole
 
 if TYPE_CHECKING:
     from ..coding.codes.code import Code
@@ -21,28 +21,34 @@ def add_code_flags(command: argparse.ArgumentParser) -> None:
     add(
         "--transpose", action=argparse.BooleanOptionalAction, help="the file has a row for each bit"
     )
+    add("--shift-scaling", metavar="RULE", help="how shifts scale to Z: mod, or like floor:96")
+    add("--length", type=whole, metavar="N", help="bits, for a DVB table of addresses")
+    add(
+        "--labels",
+        choices=("none", "rows", "columns", "both"),
+        help="which of a table's rows and columns are numbered",
+    )
     add("--circulant-order", action="store_true", help="DVB-S2 in blocks of 360, as in hardware")
-    add("--puncture", type=levels, nargs="+", metavar="BITS", help="bits not sent, like 0:31")
-    add("--shorten", type=levels, nargs="+", metavar="BITS", help="bits known to be 0, not sent")
+    add("--puncture", type=bit_range, nargs="+", metavar="BITS", help="bits not sent, like 0:31")
+    add("--shorten", type=bit_range, nargs="+", metavar="BITS", help="bits known to be 0, not sent")
     command.add_argument("--json", action="store_true", help="print one JSON object a line")
 
 
 def given_code(args: argparse.Namespace) -> "Code":
-    from ..coding.files.load import load_code
+    return code_as_read(args)[0]
 
-    code = load_code(
-        args.code,
-        lifting=args.lifting,
-        transpose=args.transpose,
-        circulant_order=args.circulant_order,
-    )
+
+def code_as_read(args: argparse.Namespace) -> tuple["Code", dict[str, Any]]:
+    """With the format, the orientation and what was skipped, if it came from a file."""
+    from ..coding.files.load import code_and_reading, load_code
+    from ..coding.files.parsed import Hints
+
+    hints = Hints(args.lifting, args.transpose, args.shift_scaling, args.length, args.labels)
+    code, reading = code_and_reading(args.code, hints)
+    code = load_code(code, circulant_order=args.circulant_order)
     if args.puncture or args.shorten:
-        more = [
-            [bit for part in parts or () for bit in part] for parts in (args.puncture, args.shorten)
-        ]
-        if not all(bit.is_integer() for bits in more for bit in bits):
-            raise ValueError("Bits to puncture or shorten must be whole numbers.")
-        code = code.without(*([int(bit) for bit in bits] for bits in more))
+        unsent = (args.puncture or (), args.shorten or ())
+        code = code.without(*([bit for part in parts for bit in part] for parts in unsent))
     for warning in code.warnings:
         print(f"rarejax: warning: {code.name}: {warning}", file=sys.stderr)
-    return code
+    return code, reading

@@ -1,6 +1,8 @@
 """Results as text for people."""
 
 import collections
+import math
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +11,20 @@ _RATE_ROW = "{:>8} {:>7}  {:>9} {:>7}  {:<20} {:>9} {:>7}  {:>8} {:>7}  {:<9} {}
 
 def _rate(value: float | None, digits: int = 3) -> str:
     return f"{value:.{digits}e}" if value else "0"
+
+
+def _from_log(value: float, log10: float | None, digits: int = 3) -> str:
+    """A rate, which may be too small for a float."""
+    if log10 is None or value >= sys.float_info.min:
+        return _rate(value, digits)
+    mantissa, carry = f"{10 ** (log10 % 1):.{digits}e}".split("e")
+    return f"{mantissa}e{math.floor(log10) + int(carry)}"
+
+
+def _duration(seconds: float) -> str:
+    units = (("days", 86400), ("hours", 3600), ("minutes", 60))
+    name, size = next(((name, size) for name, size in units if seconds >= 2 * size), ("seconds", 1))
+    return f"{seconds / size:,.0f} {name}"
 
 
 def _percent(value: float | None) -> str:
@@ -21,6 +37,8 @@ def _number(value: float | None, form: str) -> str:
 
 def info(name: str, facts: dict[str, Any]) -> str:
     def text(value: Any) -> str:
+        if isinstance(value, list):
+            return "; ".join(value) or "nothing"
         if isinstance(value, dict):
             return ", ".join(f"{degree} (x{count})" for degree, count in value.items())
         return (
@@ -32,10 +50,12 @@ def info(name: str, facts: dict[str, Any]) -> str:
 
 
 def rate_heading(line: dict[str, Any]) -> str:
-    names = ("iterations", "llr_clip", "schedule", "bits", "step", "info_bits")
+    names = ("iterations", "llr_clip", "check_clip", "schedule", "bits", "step", "info_bits")
     settings = [
-        f"{name.replace('_', ' ')} {line[name]}" for name in names if line[name] is not None
+        f"{name.replace('_', ' ')} {line[name]}" for name in names if line.get(name) is not None
     ]
+    if line.get("weights") is not None:
+        settings.append(f"weights {str(line['weights'])[:12]}")
     if line["decoder"] == "min-sum":
         settings += [f"scale {line['scale']:g}", f"offset {line['offset']:g}"]
     if line["early_stop"] is False:
@@ -51,16 +71,17 @@ def rate_heading(line: dict[str, Any]) -> str:
 
 
 def rate_row(line: dict[str, Any]) -> str:
-    low, high = line["fer_interval"]
+    ends = zip(line["fer_interval"], line["log10_fer_interval"], strict=True)
+    low, high = (_from_log(*end, digits=2) for end in ends)
     level = line["sigma"] or line.get("crossover") or line.get("erasure") or line["raw_ber"]
     rows = [
         _RATE_ROW.format(
             line.get("channel_sha256", "")[:8] or _number(line["ebn0_db"], ".2f"),
             f"{level:.4g}",
-            _rate(line["fer"]),
+            _from_log(line["fer"], line["log10_fer"]),
             _percent(line["fer_rel_error"]),
-            f"{_rate(low, 2)} to {_rate(high, 2)}" if line["fer"] else f"below {_rate(high, 2)}",
-            _rate(line["ber"]),
+            f"below {high}" if line["log10_fer"] is None else f"{low} to {high}",
+            _from_log(line["ber"], line["log10_ber"]),
             _percent(line["ber_rel_error"]),
             f"{line['frames']:.2e}" if line["frames"] >= 10**7 else line["frames"],
             f"{line['seconds']:.1f}",
@@ -69,6 +90,8 @@ def rate_row(line: dict[str, Any]) -> str:
         )
     ]
     notes = [*_stages(line.get("stages", [])), *_classes(line), *line["warnings"]]
+    if line.get("expected_seconds") is not None:
+        notes.append(f"expected to need about {_duration(line['expected_seconds'])}")
     return "\n".join(rows + [" " * 18 + note for note in notes])
 
 

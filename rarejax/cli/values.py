@@ -10,25 +10,37 @@ _MAX_POINTS = 1000
 
 def levels(text: str) -> list[float]:
     """A number, or FIRST:LAST:STEP with both ends included."""
+    first, step, count = _progression(text, 10**6)
+    if count > _MAX_POINTS:
+        raise argparse.ArgumentTypeError(f"{text!r} has {count} points; the limit is {_MAX_POINTS}")
+    return [float(first + i * step) for i in range(count)]
+
+
+def bit_range(text: str) -> range:
+    """The same for bits, of which there may be any number."""
+    first, step, count = _progression(text, 10**7)
+    if first % 1 or step % 1:
+        raise argparse.ArgumentTypeError(f"{text!r}: bits must be whole numbers")
+    return range(int(first), int(first + count * step), int(step))
+
+
+def _progression(text: str, bound: int) -> tuple[Decimal, Decimal, int]:
     try:
         parts = [Decimal(part) for part in text.split(":")]
-        if len(parts) > 3 or not all(part.is_finite() and abs(part) < 10**6 for part in parts):
+        if len(parts) > 3 or not all(part.is_finite() and abs(part) < bound for part in parts):
             raise InvalidOperation
     except InvalidOperation:
         raise argparse.ArgumentTypeError(
             f"{text!r} is neither a number nor FIRST:LAST:STEP"
         ) from None
     if len(parts) == 1:
-        return [float(parts[0])]
+        return parts[0], Decimal(1), 1
     first, last, step = (*parts, Decimal(1))[:3]
     if step == 0 or (last - first) / step < 0:
         raise argparse.ArgumentTypeError(
             f"{text!r}: steps of {step} never lead from {first} to {last}"
         )
-    count = int((last - first) / step) + 1
-    if count > _MAX_POINTS:
-        raise argparse.ArgumentTypeError(f"{text!r} has {count} points; the limit is {_MAX_POINTS}")
-    return [float(first + i * step) for i in range(count)]
+    return first, step, int((last - first) / step) + 1
 
 
 def whole(text: str) -> int:

@@ -3,21 +3,33 @@
 import argparse
 
 from .. import tables
-from ..code_flags import add_code_flags, given_code
-from ..output import print_json
+from ..code_flags import add_code_flags, code_as_read
+from ..output import check_writable, print_json
 
 PURPOSE = "describe a code"
 
 
 def add_flags(command: argparse.ArgumentParser) -> None:
     add_code_flags(command)
+    command.add_argument(
+        "--plot",
+        metavar="FILE",
+        nargs="?",
+        const="matrix.png",
+        help="draw the matrix, as PNG, PDF or SVG; default: matrix.png",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
     from ...coding.codes.structure import describe
 
-    code = given_code(args)
-    facts = describe(code)
+    check_writable(args.plot, args.code)
+    code, reading = code_as_read(args)
+    if args.plot is not None:
+        from ...plots import plot_matrix
+
+        plot_matrix(code, args.plot)
+    facts = {**reading, **describe(code)}
     if args.json:
         print_json({"code": code.name, **facts})
     else:

@@ -53,6 +53,11 @@ def _aff3ct(path: str | os.PathLike, text: str) -> list[dict[str, Any]]:
         cells = [cell.strip() for cell in re.split(r"\|+", row.lstrip("# "))]
         if {"FRA", "FER", "BER"} <= set(cells):
             names = cells
+            if not _LEVELS.keys() & set(names):
+                raise ValueError(
+                    f"{path}: its noise levels are given as {names[0][:20]!r}, and only "
+                    f"{', '.join(_LEVELS)} can be read."
+                )
         elif names and not row.startswith("#") and len(cells) == len(names):
             fields = dict(zip(names, cells, strict=True))
             try:

@@ -59,6 +59,8 @@ class ErrorRate:
             rates[f"{name}_rel_error"] = estimate.rel_error
             rates[f"{name}_interval"] = [low, min(high, 1.0)]
             rates[f"log10_{name}"] = estimate.log_value / math.log(10)
+            low, high = (float(end) / math.log(10) for end in estimate.log_interval())
+            rates[f"log10_{name}_interval"] = [low, min(high, 0.0)]
         line = {
             **self.settings,
             "method": self.method,

@@ -83,7 +83,7 @@ def write_csv(results: Iterable[ErrorRate], path: str | os.PathLike) -> None:
     rows = []
     for result in results:
         line = {k: v for k, v in result.to_dict().items() if k not in ("stages", "classes", "key")}
-        for name in ("fer", "ber"):
+        for name in ("fer", "ber", "log10_fer", "log10_ber"):
             line[f"{name}_low"], line[f"{name}_high"] = line.pop(f"{name}_interval")
         rows.append({name: _cell(value) for name, value in line.items()})
     text = io.StringIO()

@@ -16,7 +16,8 @@ class AbstractFinder(abc.ABC):
     """Proposes mixture components, at the start and again from failures that are poorly covered.
 
     A poor finder costs time but no accuracy, as far as splitting can reach what it misses. It calls
-    the event through `evaluator.at(points, budget)`.
+    the event through `evaluator.at(points, budget)`. `Auto` follows up the failures that it meets
+    there and leaves uncovered.
     """
 
     @abc.abstractmethod

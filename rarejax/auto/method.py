@@ -6,7 +6,6 @@ import functools
 import math
 import threading
 from collections.abc import Iterator
-from typing import cast
 
 import jax.random as jr
 import numpy as np
@@ -15,7 +14,6 @@ from jaxtyping import Array, Float, Key
 from ..core.arguments import checked
 from ..core.estimate import Estimate
 from ..core.event import AbstractEvent
-from ..core.keys import host_generator
 from ..core.ladder import Ladder
 from ..core.status import Objection
 from ..kernels.base import AbstractKernel
@@ -32,17 +30,13 @@ from ..runner.splitting import Splitting
 from .draws import draws, log_weights_at, warm_up, weigher
 from .finder import AbstractFinder
 from .fitting import fit_mixture, on_trial
+from .inquest import Inquest
 from .plan import Fit, Plan
 from .probe import choose_route
 from .settings import Settings
 from .tally import Referee, Tally
-from .witnesses import Observer, Testimony, Uncovered, relaxed, unexplained
 
 _LOG_LARGEST_CAP = -1.0  # Under a cap near 1 a mixture is direct simulation with a poor error bar.
-_UNSEEN_SHARE = 0.005  # Of the probability. Witnesses to less than this change nothing.
-_PILOT_WORTH = 3  # Independent failures. A pilot's states are kin, and its figure is rough.
-_CHAINS = 64  # That carry a finder's uncovered failures to typical ones, in each round.
-_STEPS_PER_CHAIN = 128  # Fewer chains run if a limit on calls would leave each fewer steps.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,19 +95,10 @@ class Auto:
         self.event, self.finder, self.settings = event, finder, settings or finder.settings()
         self.kernel, self.like = kernel or mixed_steps(), like
         self.evaluator = self._evaluator()
-        self._forget()
+        self._inquest = Inquest(self)
 
     def _evaluator(self) -> Evaluator:
         return Evaluator(self.event, self.settings.batch, self.settings.frugal)
-
-    def _forget(self) -> None:
-        self._observer, self._piloted = Observer(self.evaluator), list[Testimony]()
-        self._unweighed = False  # Some of the finder's failures could not be followed up.
-
-    @property
-    def _observed(self) -> Evaluator:
-        """The evaluator for steps whose failures the estimate must account for."""
-        return cast(Evaluator, self._observer)
 
     @checked
     def run(self, key: Key[Array, ""], budget: Budget) -> Result:
@@ -124,9 +109,9 @@ class Auto:
             return self.count(probe_key if route == "probe" else count_key, budget, route)
 
         def planned() -> tuple[Plan, object]:
-            self._forget()
+            self._inquest = Inquest(self)
             plan = self.plan(plan_key, self.find(find_key, budget), budget)
-            plan = self._heard(probe_key, jr.fold_in(find_key, 1), plan, budget)
+            plan = self._inquest.heard(probe_key, jr.fold_in(find_key, 1), plan, budget)
             return plan, self.finder.memory()
 
         plan, memory = budget.remembered("plan", planned)
@@ -149,7 +134,7 @@ class Auto:
             return Result(budget.settle(probe), tally.failures)  # At least a sound bound.
         blind = not (self.finder.complete or tally.remainder.survivors)
         total = total.objecting(
-            Objection.UNRESOLVED, blind or self._is_belied(plan, total, tally, budget)
+            Objection.UNRESOLVED, blind or self._inquest.belies(plan, total, tally, budget)
         )
         return Result(total, tally.examples(), plan, tally)
 
@@ -172,13 +157,15 @@ class Auto:
     def find(self, key: Key[Array, ""], budget: Budget) -> Components:
         """The finder's first components."""
         with self._compiling_meanwhile(key):
-            return self.finder.find(key, self._observed, budget)
+            return self.finder.find(key, self._inquest.evaluator, budget)
 
     @checked
     def tune(self, key: Key[Array, ""], components: Components, budget: Budget) -> Fit:
         """Move and weigh the components to fit the failures that they draw."""
         find_near = functools.partial(self._find_near, budget)
-        return fit_mixture(key, self._observed, components, find_near, self.settings, budget)
+        return fit_mixture(
+            key, self._inquest.evaluator, components, find_near, self.settings, budget
+        )
 
     def cap(self, fit: Fit) -> float:
         """The log of the weight p/q above which a failure belongs to the remainder."""
@@ -216,17 +203,18 @@ class Auto:
         rounds = rounds or settings.rounds
         for turn in range(rounds):
             tune_key, pilot_key, find_key = jr.split(jr.fold_in(key, turn), 3)
-            fit = self._with_sightings(tune_key, self.tune(tune_key, components, budget), budget)
+            fit = self._inquest.with_sightings(
+                tune_key, self.tune(tune_key, components, budget), budget
+            )
             plan, failures = self.pilot(pilot_key, fit, self.cap(fit), budget)
-            if plan.log_remainder > -math.inf:
-                log_terms = np.full(len(failures), plan.log_remainder - math.log(len(failures)))
-                self._piloted.append(Testimony(failures, log_terms, _PILOT_WORTH).thinned())
+            self._inquest.note_pilot(plan, failures)
             share, last = plan.remainder_share, turn + 1 == rounds
             if not settings.small_remainder <= share <= settings.progress * last_share or last:
                 break
             if budget.exhausted or budget.calls_spent > settings.planning_share:
                 break
-            if len(new := self._find_near(budget, find_key, failures, fit.components)) == 0:
+            new = self._find_near(budget, find_key, failures, fit.components)
+            if not Fit(new).log_mass > plan.log_remainder + math.log(settings.least_promise):
                 break
             last_share = share if len(fit.components) else math.inf
             components = fit.components.joined(on_trial(new, plan.log_remainder))
@@ -302,100 +290,17 @@ class Auto:
             return None
         return dataclasses.replace(new, revision=plan.revision + 1)
 
-    def _uncovered(self, components: Components, log_mass: float, log_cap: float) -> Uncovered:
-        """Tells the failures that draws leave to splitting or, with no cap, hardly ever reach."""
-        if len(components) == 0:
-            return lambda points: np.ones(len(points), bool)
-        settings = self.settings
-        mixture = components.mixture(max(settings.capacity, len(components)), settings.exploiting)
-        log_cap = min(log_cap, log_mass + math.log(settings.most_cap))
-
-        def uncovered(points: np.ndarray) -> np.ndarray:
-            if len(points) == 0:
-                return np.zeros(0, bool)
-            return log_weights_at(self.evaluator, mixture, points) > log_cap
-
-        return uncovered
-
-    def _with_sightings(self, key: Array, fit: Fit, budget: Budget) -> Fit:
-        """The fit, tuned again with components for the failures that the finder saw and left out.
-
-        Tuning weighs those components. If it then drops one that matters, its draws bear witness.
-        """
-        observer, settings = self._observer, self.settings
-        for turn in range(settings.rounds + 1):
-            if len(observer.sightings) == 0:
-                break
-            uncovered = self._uncovered(fit.components, fit.log_mass, self.cap(fit))
-            observer.sightings = waiting = observer.sightings[uncovered(observer.sightings)]
-            calls = settings.planning_share * (budget.max_calls or math.inf) - budget.calls
-            chains = int(min(_CHAINS, calls / _STEPS_PER_CHAIN))
-            if len(waiting) == 0 or chains < 1 or budget.exhausted or turn == settings.rounds:
-                break
-            move_key, find_key, tune_key = jr.split(jr.fold_in(key, 2**16 + turn), 3)
-            waiting = (rng := host_generator(move_key)).permutation(waiting)
-            points = relaxed(rng, self.evaluator, waiting, chains, budget, calls / 2)
-            if len(points := points[uncovered(points)]) == 0:  # A fair sample was all covered.
-                observer.sightings = points
-                break
-            new = self._find_near(budget, find_key, points, fit.components)
-            if len(new) == 0 and new.is_gaussian and new.shifts.shape[1] == new.dim:
-                new = Components.at(points)
-            if len(new) == 0:
-                break
-            trial, waiting = fit.components.joined(on_trial(new, fit.log_mass)), waiting[chains:]
-            tried = Fit(trial, fit.variance)
-            waiting = waiting[self._uncovered(trial, tried.log_mass, self.cap(tried))(waiting)]
-            fit = self.tune(tune_key, trial, budget)
-            observer.sightings = waiting
-        self._unweighed = len(observer.sightings) > 0
-        return fit
-
-    def _heard(self, probe_key: Array, key: Array, plan: Plan, budget: Budget) -> Plan:
-        """The plan, revised if earlier steps saw far more uncovered failures than its pilot did.
-
-        Those that stay uncovered are kept, for `_is_belied`.
-        """
-        log_matters = plan.log_covered + math.log(_UNSEEN_SHARE)
-        _, probe = budget.journal.recall("probe", (0, None))
-        testimonies = [*self._observer.testimonies, *self._piloted]
-        if probe is not None and probe.survivors and probe.log_interval(0.999)[0] > log_matters:
-            points = first_failures(probe_key, probe, self.event.dim)
-            log_term = probe.log_value - math.log(max(len(points), 1))
-            testimonies.append(Testimony(points, np.full(len(points), log_term)))
-        uncovered = self._uncovered(plan.components, plan.log_covered, plan.log_cap)
-        left = unexplained(testimonies, uncovered, log_matters)
-        worst = max(left, key=lambda each: each.log_least, default=None)
-        affordable = budget.calls_spent <= self.settings.planning_share and not budget.exhausted
-        log_expected = plan.log_remainder + math.log(self.settings.surprise)
-        if worst is not None and worst.log_least > log_expected and affordable:
-            plan = self.revise(key, plan, worst.points, budget) or plan
-        if (left or self._unweighed) and not budget.exhausted:
-            budget.checkpoint(witnesses=(left, self._unweighed))
-        return plan
-
-    def _is_belied(self, plan: Plan, total: Estimate, tally: Tally, budget: Budget) -> bool:
-        """Whether earlier steps saw uncovered failures that matter, and that splitting lacks."""
-        if not total.survivors:
-            return False
-        testimonies, unweighed = budget.journal.recall("witnesses", ([], False))
-        if unweighed and not tally.remainder.survivors:
-            return True
-        log_error = total.log_value + math.log(max(total.rel_error, _UNSEEN_SHARE))
-        log_allowed = float(np.logaddexp(tally.remainder.log_value, log_error))
-        uncovered = self._uncovered(plan.components, plan.log_covered, plan.log_cap)
-        return bool(unexplained(testimonies, uncovered, log_allowed))
-
     def _find_near(
         self, budget: Budget, key: Array, failures: np.ndarray, known: Components
     ) -> Components:
-        return self.finder.find_near(key, self._observed, budget, failures, known)
+        return self.finder.find_near(key, self._inquest.evaluator, budget, failures, known)
 
     def _splitting(self, key: Array, plan: Plan) -> Splitting:
         if len(plan.components) == 0:
             return Splitting(key, self.evaluator, self.kernel)
         weigh = weigher(self.evaluator, plan.mixture(self.settings))
-        return Splitting(key, self.evaluator, self.kernel, weigh, plan.log_cap)
+        late = plan.remainder_share > self.settings.large_remainder
+        return Splitting(key, self.evaluator, self.kernel, weigh, plan.log_cap, late)
 
     def _evidence(self, plan: Plan, tally: Tally, budget: Budget) -> float | None:
         if budget.exhausted or budget.calls_spent > self.settings.planning_share:

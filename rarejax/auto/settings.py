@@ -75,6 +75,8 @@ class Settings:
     """States at each level: about twice the time that a chain takes to forget its start."""
     chains: tuple[int, int] = (32, 256)
     """In a population, if the remainder is small and if it is not. Large ones are less skewed."""
+    large_remainder: float = 0.75
+    """Over this share, chains may pass through covered states, and only failures are weighed."""
     negligible: float = 0.02
     """A level this much rarer than the covered part bounds the remainder, and the pilot ends."""
     fewest_populations: int = 8

@@ -29,6 +29,9 @@ class Stage(NamedTuple):
     level: Float[Array, ""]  # The chains stay at this score or above.
     next_level: Float[Array, ""]
     step_scale: Float[Array, ""]
+    excluded_score: Float[
+        Array, ""
+    ]  # -inf bars an excluded state, and `level` only stops it passing.
 
 
 class States(NamedTuple):
@@ -107,7 +110,7 @@ def accept(
     excluded: Bool[Array, " chains"],
 ) -> Chains:
     """Move to the proposals that keep the level, and count the states that pass the next."""
-    score = jnp.where(excluded, -jnp.inf, outcomes.score)
+    score = jnp.where(excluded, jnp.minimum(stage.excluded_score, outcomes.score), outcomes.score)
     accepted, counts = score >= stage.level, chains.counts
     choose = jax.vmap(trees.select)
     current = choose(

@@ -40,15 +40,11 @@ class Populations(NamedTuple):
 
 
 def _accept(
-    key: Array,
-    log_cap: Array,
-    stage: Stage,
-    chains: Chains,
-    noise: Array,
-    found: Outcome,
-    log_weights: Array,
+    key: Array, stage: Stage, chains: Chains, noise: Array, found: Outcome, weighed: tuple
 ) -> Chains:
-    return waste_free.accept(key, stage, chains, noise, found, log_weights < log_cap)
+    log_weights, least, log_cap = weighed
+    excluded = (found.score >= least) & (log_weights <= log_cap)
+    return waste_free.accept(key, stage, chains, noise, found, excluded)
 
 
 def _begin(size: int, dim: int, outcomes: int, _: Stage) -> Chains:
@@ -76,6 +72,8 @@ class Splitting:
         key: Use another for the pilot than for the estimate.
         kernel: Reversible for N(0, I), with the largest step size to try.
         weigh: If given, states whose log weight is at most `log_cap` are left out of every level.
+        late: Leave them out of the last level only. That spares most of the weighing, and costs
+            little if they are a small share of the failures.
     """
 
     def __init__(
@@ -85,20 +83,21 @@ class Splitting:
         kernel: AbstractKernel,
         weigh: Weigh | None = None,
         log_cap: float = -math.inf,
+        late: bool = False,
     ):
         if not kernel.reversible:
             raise ValueError(
                 f"Splitting needs a reversible kernel, which {type(kernel).__name__} is not."
             )
         self.evaluator, self.team, self._weigh = evaluator, evaluator.team, weigh
+        self._late = late and weigh is not None
         self.seed = int(host_generator(key).integers(2**63))
         event, program = evaluator.event, evaluator.team.program
         self._begin = program(eqx.Partial(_begin, evaluator.batch, event.dim, evaluator.losses))
         self._draw = program(eqx.Partial(waste_free.draw, key))
         self._propose = program(eqx.Partial(waste_free.propose, kernel, key))
-        # Strictly under the next float up is at most the cap, and nothing is under -inf.
-        bound = np.nextafter(real(log_cap), real(np.inf)) if weigh else real(-np.inf)
-        self._accept = program(eqx.Partial(_accept, key, np.asarray(bound)))
+        self._accept = program(eqx.Partial(_accept, key))
+        self._log_cap = self.team.place([real(log_cap)] * self.team.width)
         self.restart, self._kept_rows = program(waste_free.restart), program(_kept_rows)
 
     def _stage(self, numbers: list[int], turn: int, *settings: float) -> Resident:
@@ -121,8 +120,14 @@ class Splitting:
         With `rescoring`, the first state is the present one, evaluated again to that horizon.
         """
         team, first = self.team, levels[0] == -math.inf
-        stage = self._stage(numbers, turn, *levels, step_scale)
-        far, least = (team.place([real(x)] * len(numbers)) for x in (horizon, levels[first]))
+        weigh = None if self._late and levels[1] < 0 else self._weigh
+        stage = self._stage(
+            numbers, turn, *levels, step_scale, levels[0] if self._late else -math.inf
+        )
+        weighed = (
+            levels[first or self._late] if weigh else math.inf
+        )  # The scores that need weights.
+        far, least = (team.place([real(x)] * len(numbers)) for x in (horizon, weighed))
         chains = self._begin(stage) if chains is None else chains
         for step in range(steps):
             again = rescoring and step == 0
@@ -132,18 +137,20 @@ class Splitting:
                 noise = (self._draw if first else self._propose)(stage, chains)
             found = team.pick(lambda pair: pair[0], self.evaluator(noise, far))
             scores = team.pick(lambda found: found.score, found)
-            log_weights = self._weigh(noise, scores, least) if self._weigh else scores
-            chains = self._accept(stage, chains, noise, found, log_weights)
+            log_weights = weigh(noise, scores, least) if weigh else scores
+            verdict = team.pick(lambda *parts: parts, log_weights, least, self._log_cap)
+            chains = self._accept(stage, chains, noise, found, verdict)
         return chains
 
     def warm_up(self) -> None:
         """Compile the programs that do not hold the event."""
         numbers, evaluator = list(range(self.team.width)), self.evaluator
-        stage = self._stage(numbers, 0, 0, 0, 1)
+        stage = self._stage(numbers, 0, 0, 0, 1, 0)
         chains, found = self._begin(stage), evaluator.placeholder()
         self._draw(stage, chains)
         noise, scores = self._propose(stage, chains), self.team.pick(lambda f: f.score, found)
-        chains = self._accept(stage, chains, noise, found, scores)
+        verdict = self.team.pick(lambda logs, cap: (logs, cap, cap), scores, self._log_cap)
+        chains = self._accept(stage, chains, noise, found, verdict)
         self.restart(chains, self.team.place([np.zeros(evaluator.batch, np.int32)] * len(numbers)))
 
     def counts(self, chains: Resident) -> list[Counts]:
@@ -167,7 +174,7 @@ class Splitting:
             for j in range(count - 1):
                 if not any(climb.alive for climb in climbs):
                     break
-                rescoring = censors and j > 0
+                rescoring = j > 0 and (censors or (self._late and j == count - 2))
                 states = max(steps[j], 1) + rescoring
                 spent = sum(climb.calls for climb in climbs)
                 if budget.refuses(spent + states * width * self.evaluator.batch):

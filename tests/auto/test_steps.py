@@ -33,8 +33,11 @@ class Teachable(Lesser):
         return Components.at([failures.mean(axis=0)])
 
 
-def test_splitting_supplies_what_the_mixture_lacks():
-    result = Auto(TWO_PLANES, Lesser()).run(0, Budget(0.02))
+@pytest.mark.parametrize("large_remainder", [0.0, 1.0], ids=["weighed last", "weighed throughout"])
+def test_splitting_supplies_what_the_mixture_lacks(large_remainder):
+    result = Auto(TWO_PLANES, Lesser(), Settings(large_remainder=large_remainder)).run(
+        0, Budget(0.02)
+    )
     assert_agrees(result.estimate, LOG_EXACT, resolves=0.1)
     assert result.tally.remainder.value > 2 * result.tally.covered.value
 

@@ -8,7 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
+
+# LLVM unrolls a shorter loop with a simple body, and then leaves it scalar.
+SHORTEST_LOOP = 128
 
 
 def separate(tree: Any) -> tuple[Any, Any]:
@@ -20,6 +24,26 @@ def separate(tree: Any) -> tuple[Any, Any]:
 
 def rejoin(static: Any, arrays: Any) -> Any:
     return eqx.combine(arrays, jax.tree.unflatten(static[1], static[0]))
+
+
+def as_one_kernel(function: Callable[..., Any], *inputs: Any) -> Any:
+    """`function(*inputs)`, which XLA's CPU backend then compiles as one function, loops and all.
+
+    Otherwise each operation in a loop is dispatched by a runtime, at the cost of a thousand vector
+    instructions. XLA does the same of its own accord for loops on very small arrays. Results do
+    not depend on this hint. It is for the CPU alone, and asks that `function`:
+
+    - does not scatter, sort, call back or use `lax.cond`;
+    - in any one loop body, reads no part of a large array that it also writes, unless the write
+      depends on the read, since XLA would copy the array each time;
+    - works on flat arrays of `SHORTEST_LOOP` elements or more.
+    """
+
+    def using_all(*inputs: Any) -> tuple[Any, list[Array]]:  # XLA aborts on an unused input.
+        return function(*inputs), [leaf.ravel()[:1] for leaf in jax.tree.leaves(inputs)]
+
+    outputs, _ = jax.jit(using_all)(*inputs)
+    return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 
 
 def as_batch(function: Callable[..., Any], *inputs: Array) -> Any:

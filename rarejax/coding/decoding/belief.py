@@ -12,21 +12,27 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from ...core.batching import as_batch
+from ...core.batching import SHORTEST_LOOP, as_batch
+from ..codes.circulants import find_circulants
 from ..codes.code import Code
 from ..codes.symmetry import keeps_row_order
 from .base import AbstractDecoder, Decoded, DecoderTraits, seed_from
-from .drivers import Finished, scan_frames, stream_frames
+from .circulant_sweep import CirculantSweep, padded_width
+from .differentiable import differentiable
+from .drivers import Finished, scan_frames, stream_frames, sweep_frames
+from .gather_sweep import GatherSweep
 from .graph import TannerGraph
 from .min_sum import FixedPointMinSum, MinSum, reply_limit
-from .rules import AbstractRule, CustomRule
-from .schedules import AbstractSchedule, Flooding, Layered
+from .rules import AbstractFoldingRule, AbstractRule, CustomRule
+from .schedules import AbstractSchedule, Flooding, Layered, layer_tables
 from .sum_product import SumProduct
+from .sweeps import AbstractSweep
 from .weighting import Weighting
-from .weights import Weights, load_weights
+from .weights import ROW_TABLES, Weights, load_weights
 
 MAX_LLR_CLIP = 80.0  # exp(-80) is still a normal float32.
 _LONG = 60_000  # Edges.
+_GATHER_COST = 2  # An edge that is gathered, over a place in a circulant.
 
 
 class BeliefPropagation(AbstractDecoder):
@@ -67,6 +73,7 @@ class BeliefPropagation(AbstractDecoder):
     """
 
     schedule: AbstractSchedule
+    sweep: AbstractSweep | None  # The same schedule as a CPU runs it fastest.
     early_stop: Bool[Array, ""]
     limit: Int[
         Array, ""
@@ -116,6 +123,7 @@ class BeliefPropagation(AbstractDecoder):
             self.schedule = Layered(code.matrix, arithmetic, weighting, ties == "error")
         else:
             raise ValueError(f"The schedule is {schedule!r}. It must be 'flooding' or 'layered'.")
+        self.sweep = _sweep(code, self.schedule)
         self.early_stop = jnp.asarray(bool(early_stop))
         self.iterations, self.n = int(iterations), code.n
         self.limit = jnp.asarray(np.int32(iterations))
@@ -153,11 +161,13 @@ class BeliefPropagation(AbstractDecoder):
         limit = jnp.clip(iterations, 1, self.limit).astype(jnp.int32)
         return eqx.tree_at(lambda decoder: decoder.limit, self, limit)
 
+    @differentiable
     def __call__(
         self, llr: Float[Array, " n"], tie_seed: UInt32[Array, ""] | None = None
     ) -> Decoded:
         return as_batch(self._decode, *self._checked(llr, tie_seed))
 
+    @differentiable
     def history(
         self, llr: Float[Array, " n"], tie_seed: UInt32[Array, ""] | None = None
     ) -> Decoded:
@@ -189,14 +199,38 @@ class BeliefPropagation(AbstractDecoder):
 
     def _decode(self, llr: Float[Array, "frames n"], seeds: Array) -> Decoded:
         inputs = self._inputs(llr, seeds)
-        lanes = _cpu_lanes(len(llr), self.schedule, inputs[1].dtype.itemsize)
-        if lanes >= len(llr):
-            return self._outputs(scan_frames(*inputs)[0], seeds)
-        finished = lax.platform_dependent(
-            cpu=lambda: stream_frames(*inputs[:-1], self.limit, lanes),
-            default=lambda: scan_frames(*inputs)[0],
-        )
+
+        def on_a_cpu() -> Finished:
+            if self.sweep is not None:
+                return sweep_frames(self.sweep, *inputs[:-1], self.limit)
+            lanes = _cpu_lanes(len(llr), self.schedule, inputs[1].dtype.itemsize)
+            return stream_frames(*inputs[:-1], self.limit, min(lanes, len(llr)))
+
+        finished = lax.platform_dependent(cpu=on_a_cpu, default=lambda: scan_frames(*inputs)[0])
         return self._outputs(finished, seeds)
+
+
+def _sweep(code: Code, schedule: AbstractSchedule) -> AbstractSweep | None:
+    """The sweep that does the least work, if any fills the vectors."""
+    if not isinstance(schedule.rule, AbstractFoldingRule):
+        return None
+    blocks, layered = find_circulants(code.matrix), isinstance(schedule, Layered)
+    item_size = schedule.rule.neutral().dtype.itemsize
+    work = code.edges * padded_width(blocks.size, item_size) / blocks.size
+    rival = schedule.layers.bits.size if isinstance(schedule, Layered) else code.edges
+    whole = (blocks.one_in_each_block or not layered) and work <= _GATHER_COST * rival
+    if whole and _keeps_blocks(schedule.weighting, code.m // blocks.size):
+        return CirculantSweep(blocks, code.matrix.shape, item_size, layered)
+    if not layered:
+        return None
+    sweep = GatherSweep(*layer_tables(code.matrix), code.n)
+    return sweep if sweep.size >= SHORTEST_LOOP else None
+
+
+def _keeps_blocks(weighting: Weighting | None, block_rows: int) -> bool:
+    """Whether all checks of a block row have the same weights."""
+    tables = {} if weighting is None else weighting.weights.tables()
+    return all(block_rows % t.shape[1] == 0 for name, t in tables.items() if name in ROW_TABLES)
 
 
 def _cpu_lanes(frames: int, schedule: AbstractSchedule, item_size: int) -> int:

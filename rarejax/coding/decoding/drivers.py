@@ -1,13 +1,16 @@
 """Run a schedule on a batch of frames until each has finished."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, Shaped, UInt32
 
+from ...core.batching import as_one_kernel
 from .graph import get, put, take
 from .schedules import AbstractSchedule
+from .sweeps import AbstractSweep, Frames, decided_words, union
 
 
 class Finished(NamedTuple):
@@ -129,3 +132,89 @@ def stream_frames(
         first, first, schedule.no_replies(first), index, 0 * index, jnp.int32(lanes), out
     )
     return lax.while_loop(lambda state: state.waiting < frames + lanes, step, start).out
+
+
+class _Turn(NamedTuple):
+    frames: Frames
+    work: Any
+    number: Int[Array, " lanes"]  # Of each lane's frame; past the last in a lane that is idle.
+    done: Bool[Array, " lanes"]
+    valid: Bool[Array, " lanes"]
+
+
+def sweep_frames(
+    sweep: AbstractSweep,
+    schedule: AbstractSchedule,
+    channel: Shaped[Array, "frames n"],
+    tie_seeds: UInt32[Array, " frames"],
+    early_stop: Bool[Array, ""],
+    limit: Int[Array, ""],
+) -> Finished:
+    """Frame after frame in one kernel, so that a batch costs a CPU only its useful iterations."""
+    return as_one_kernel(_sweep_frames, sweep, schedule, channel, tie_seeds, early_stop, limit)
+
+
+def _sweep_frames(
+    sweep: AbstractSweep,
+    schedule: AbstractSchedule,
+    channel: Array,
+    tie_seeds: Array,
+    early_stop: Array,
+    limit: Array,
+) -> Finished:
+    (count, n), lanes = channel.shape, np.arange(sweep.lanes, dtype=np.int32)
+
+    stride = jnp.where(early_stop, 1, limit).astype(jnp.int32)  # Iterations between two looks.
+
+    def iterate(_: Array, state: tuple[Frames, Any]) -> tuple[Frames, Any]:
+        frames = state[0]
+        posterior, work = sweep.iterate(schedule, *state)
+        return frames._replace(posterior=posterior, iteration=frames.iteration + 1), work
+
+    def advance(old: _Turn) -> _Turn:
+        frames, work = lax.fori_loop(0, stride, iterate, (old.frames, old.work))
+        busy, spent = old.number < count, frames.iteration >= limit
+        decided = decided_words(schedule, frames)
+        # A lane that decides on no 1 holds a codeword, and needs no syndrome.
+        odd = sweep.unsatisfied(decided, union(decided) & union(busy.astype(jnp.int32) << lanes))
+        valid = (odd >> lanes) & 1 == 0
+        return _Turn(frames, work, old.number, ((valid & early_stop) | spent) & busy, valid)
+
+    def turn(state: tuple[_Turn, Array, Finished], number: Array) -> tuple[tuple, None]:
+        """Load a frame into the free lane, iterate until some lane is done, and unload that."""
+        old, free, out = state
+        is_free, source = lanes == free, jnp.minimum(number, count - 1)
+
+        def loaded(columns: Array) -> Array:
+            return lax.dynamic_update_slice(
+                columns, get(channel, source)[:, None], (jnp.int32(0), free)
+            )
+
+        frames = Frames(
+            loaded(old.frames.channel),
+            loaded(old.frames.posterior),
+            jnp.where(is_free, 0, old.frames.iteration),
+            jnp.where(is_free, get(tie_seeds, source), old.frames.tie_seed),
+        )
+        start = _Turn(
+            frames, old.work, jnp.where(is_free, number, old.number), old.done & ~is_free, old.valid
+        )
+        new = lax.while_loop(lambda state: ~state.done.any(), advance, start)
+        lane = jnp.max(new.done * lanes)
+        own = (
+            get(new.frames.posterior, lane, 1)[:n],
+            get(new.frames.iteration, lane),
+            get(new.valid, lane),
+        )
+        out = Finished(
+            *(put(rows, row, get(new.number, lane)) for rows, row in zip(out, own, strict=True))
+        )
+        return (new, lane, out), None
+
+    # All lanes start as if done with frame 0, whose true result comes later.
+    values, zeros = jnp.zeros((sweep.rows, len(lanes)), channel.dtype), jnp.zeros_like(lanes)
+    frames = Frames(values, values, zeros, zeros.astype(jnp.uint32))
+    empty = _Turn(frames, sweep.blank(schedule, channel.dtype), zeros, zeros == 0, zeros == 0)
+    out = Finished(jnp.zeros_like(channel), jnp.zeros(count, jnp.int32), jnp.zeros(count, bool))
+    numbers = jnp.arange(count + len(lanes) - 1, dtype=jnp.int32)
+    return lax.scan(turn, (empty, jnp.int32(0), out), numbers)[0][2]

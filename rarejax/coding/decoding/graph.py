@@ -116,6 +116,10 @@ class TannerGraph(eqx.Module):
         self.position = None if in_order else jnp.asarray(position)
 
     @property
+    def n(self) -> int:
+        return sum(edges.shape[1] for edges in self.bit_edges)
+
+    @property
     def slots(self) -> int:
         """The number of edges, dummies included."""
         return sum(group.bits.size for group in self.checks)

@@ -15,6 +15,8 @@ _SCALE_BITS = 6
 class MinSum(AbstractFoldingRule):
     """Min-sum in float32. A reply's size is `max(scale * smallest - offset, 0)`."""
 
+    sends_differences = True
+
     llr_clip: Float[Array, ""]
     scale: Float[Array, ""]
     offset: Float[Array, ""]
@@ -73,6 +75,8 @@ class FixedPointMinSum(AbstractFoldingRule):
     A channel LLR is divided by `step` and rounded, half to even. A value of `b` bits saturates at
     ±(2^(b-1) - 1). A reply's size is `max(floor(scale * smallest) - offset / step, 0)`.
     """
+
+    sends_differences = True
 
     step: Float[Array, ""]
     channel_limit: Int[Array, ""]

@@ -8,6 +8,7 @@ import abc
 import functools
 import operator
 from collections.abc import Callable, Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -32,6 +33,8 @@ def as_float(bits: Array) -> Array:
 class AbstractRule(eqx.Module):
     """A number format for LLRs, by default float32, with the updates of both kinds of node."""
 
+    sends_differences: ClassVar[bool] = False  # Whether `extrinsic` is the same as `without`.
+
     def from_llr(self, llr: Float[Array, "..."]) -> Array:
         """Channel LLRs in the rule's format."""
         return jnp.clip(llr, -1e30, 1e30).astype(jnp.float32)
@@ -44,9 +47,17 @@ class AbstractRule(eqx.Module):
         """The sum of LLRs."""
         return functools.reduce(operator.add, values)
 
+    def plus(self, first: Array, second: Array) -> Array:
+        """A partial sum, which `total` is yet to saturate."""
+        return first + second
+
+    def without(self, posterior: Array, reply: Array) -> Array:
+        """A posterior less one check's reply, not saturated."""
+        return posterior - reply
+
     def exchange(self, posterior: Array, old: Array, new: Array) -> Array:
         """A posterior in which one check's reply has been replaced."""
-        return self.total([posterior - old, new])
+        return self.total([self.without(posterior, old), new])
 
     @abc.abstractmethod
     def extrinsic(self, posterior: Array, reply: Array) -> Array:

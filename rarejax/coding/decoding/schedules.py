@@ -112,6 +112,17 @@ def _layers(matrix: scipy.sparse.csr_array) -> list[np.ndarray]:
     return [rows[i : i + width] for rows in by_level for i in range(0, len(rows), width)]
 
 
+def layer_tables(matrix: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """The bits by layer, slot and check, with -1 for dummies, and the rows by layer and check."""
+    layers, slots = _layers(matrix), slot_counts(matrix).max()
+    table = np.full((len(layers), slots, max(map(len, layers))), -1)
+    numbers = np.zeros_like(table[:, 0])
+    for layer, own, rows in zip(table, numbers, layers, strict=True):
+        own[: len(rows)] = rows
+        layer[:, : len(rows)] = padded_lists(matrix, rows, slots, -1)
+    return table, numbers
+
+
 class Layered(AbstractSchedule):
     """The checks reply one after another, in the order of the rows, and bits update at once."""
 
@@ -127,12 +138,7 @@ class Layered(AbstractSchedule):
         self.weighting, self.ties_err = weighting, ties_err
         with jax.ensure_compile_time_eval():  # Its positions are read below, even under `jit`.
             self.graph, self.rule = TannerGraph(matrix), rule
-        layers, slots = _layers(matrix), slot_counts(matrix).max()
-        table = np.full((len(layers), slots, max(map(len, layers))), -1)
-        numbers = np.zeros_like(table[:, 0])
-        for layer, own, rows in zip(table, numbers, layers, strict=True):
-            own[: len(rows)] = rows
-            layer[:, : len(rows)] = padded_lists(matrix, rows, slots, -1)
+        table, numbers = layer_tables(matrix)
         position = self.graph.position
         self.layers = Checks.of(
             table, np.arange(matrix.shape[1]) if position is None else np.asarray(position), numbers

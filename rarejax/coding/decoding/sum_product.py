@@ -17,6 +17,7 @@ _FRACTION = (1 << _FRACTION_BITS) - 1
 _ROUNDER = np.float32(1.5 * 2**23)  # Adding it leaves a whole number in the low bits.
 _ONE = 127 << 23
 _MAX_EXPONENT = 500  # LLRs saturate near 346, so differences of two codes stay inside int32.
+_MAX_PARTIAL_EXPONENT = 1023  # All that a code can hold.
 
 
 def _encode(ratio: Array) -> Array:
@@ -27,9 +28,9 @@ def _decode(code: Array) -> Array:
     return as_float((code << (23 - _FRACTION_BITS)) + _ONE)
 
 
-def _shifted(code: Array, exponent: Array) -> Array:
+def _shifted(code: Array, exponent: Array, most: int = _MAX_EXPONENT) -> Array:
     """The ratio times `2**exponent`, saturating."""
-    exponent = jnp.clip(exponent + (code >> _FRACTION_BITS), -_MAX_EXPONENT, _MAX_EXPONENT)
+    exponent = jnp.clip(exponent + (code >> _FRACTION_BITS), -most, most)
     return (exponent << _FRACTION_BITS) | (code & _FRACTION)
 
 
@@ -74,10 +75,14 @@ class SumProduct(AbstractFoldingRule):
         exponent = functools.reduce(operator.add, [v >> _FRACTION_BITS for v in values])
         return _shifted(code, exponent)
 
-    def exchange(self, posterior: Array, old: Array, new: Array) -> Array:
-        a, b, c = (_decode(value & _FRACTION) for value in (posterior, old, new))
-        i, j, k = (value >> _FRACTION_BITS for value in (posterior, old, new))
-        return _shifted(_encode(a / b * c), i - j + k)
+    def plus(self, first: Array, second: Array) -> Array:
+        product = _decode(first & _FRACTION) * _decode(second & _FRACTION)
+        exponent = (first >> _FRACTION_BITS) + (second >> _FRACTION_BITS)
+        return _shifted(_encode(product), exponent, _MAX_PARTIAL_EXPONENT)
+
+    def without(self, posterior: Array, reply: Array) -> Array:
+        quotient = _decode(posterior & _FRACTION) / _decode(reply & _FRACTION)
+        return _encode(quotient) + (posterior & ~_FRACTION) - (reply & ~_FRACTION)
 
     def extrinsic(self, posterior: Array, reply: Array) -> Array:
         high, low = jnp.maximum(posterior, reply), jnp.minimum(posterior, reply)

@@ -1,0 +1,162 @@
+"""The layered schedule on any matrix, by gathers alone."""
+
+import functools
+import math
+import operator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int, Shaped
+
+from ...core.batching import SHORTEST_LOOP
+from .graph import get, put, take
+from .rules import AbstractFoldingRule
+from .schedules import AbstractSchedule
+from .sweeps import (
+    AbstractSweep,
+    Frames,
+    Padded,
+    Words,
+    decided_words,
+    read,
+    reads_syndrome,
+    tilts,
+    union,
+    write,
+)
+
+_MOST_LANES = 16  # Lanes that wait for a batch's slowest frame cost more than longer loops save.
+_NARROW = 8  # Up to this degree a reply reads every other slot.
+
+
+class _Work(NamedTuple):
+    posteriors: Shaped[Array, " places"]
+    replies: Shaped[Array, "layers size"]
+    gathered: Shaped[Array, "2 edges lanes"]  # The rest serve the layer in hand.
+    without: Shaped[Array, "2 size"]
+    messages: Shaped[Array, " doubled"]
+    windows: Shaped[Array, " doubled"]
+
+
+def _dummy(dtype: Any) -> Array:
+    """A posterior that no bit can have."""
+    return jnp.asarray(jnp.inf if dtype == jnp.float32 else jnp.iinfo(dtype).max, dtype)
+
+
+class GatherSweep(AbstractSweep):
+    """A layer stores its bits' posteriors by edge, and the next layer of each bit gathers them.
+
+    A layer is one flat array, by slot, check and lane. It has one lane if that fills the vectors.
+    The places of posteriors are: one for each bit, one for dummy slots, and one for each edge.
+    """
+
+    bits: Int[Array, "layers slots checks"]  # `n` in a dummy slot.
+    check_rows: Int[Array, "layers checks"]
+    sources: Int[Array, "layers edges"]  # The place that an edge reads.
+    finals: Int[Array, " rows"]  # Where a bit is after the last layer.
+    lanes: int = eqx.field(static=True)
+    rows: int = eqx.field(static=True)
+
+    def __init__(self, bits: np.ndarray, check_rows: np.ndarray, n: int):
+        """`bits` has -1 in dummy slots."""
+        degree = max(int((bits >= 0).sum(axis=1).max()), 2)
+        bits = np.where(bits >= 0, bits, n)[:, :degree].astype(np.int32)
+        sources = bits.reshape(len(bits), -1).copy()
+        latest, edges = np.arange(n + 1, dtype=np.int32), np.arange(sources.shape[1])
+        for layer, own in enumerate(bits.reshape(sources.shape)):
+            sources[layer] = latest[own]
+            latest[own], latest[n] = n + 1 + layer * len(edges) + edges, n
+        self.bits, self.sources, self.finals = map(jnp.asarray, (bits, sources, latest))
+        self.check_rows, self.rows = jnp.asarray(check_rows.astype(np.int32)), n + 1
+        self.lanes = min(1 << (-(-SHORTEST_LOOP // len(edges)) - 1).bit_length(), _MOST_LANES)
+
+    @property
+    def size(self) -> int:
+        """The length of a layer's loops."""
+        return self.sources.shape[1] * self.lanes
+
+    def blank(self, schedule: AbstractSchedule, dtype: Any) -> _Work:
+        layers, edges = self.sources.shape
+        messages = jnp.zeros(2 * self.size, schedule.rule.neutral().dtype)
+        return _Work(
+            jnp.full(self.rows * self.lanes + layers * self.size, _dummy(dtype)),
+            jnp.zeros((layers, self.size), dtype),
+            jnp.zeros((2, edges, self.lanes), dtype),
+            jnp.zeros((2, self.size), dtype),
+            messages,
+            messages,
+        )
+
+    def _parities(self, decided: Words, layer: Array) -> Words:
+        return functools.reduce(operator.xor, (take(decided, b) for b in get(self.bits, layer)))
+
+    def _with_dummy(self, decided: Words) -> Words:
+        return write(jnp.zeros(self.rows, decided.dtype), decided, 0)
+
+    def unsatisfied(self, decided: Words, suspects: Words) -> Words:
+        decided = self._with_dummy(decided)
+        return lax.while_loop(
+            lambda state: (state[0] < len(self.bits)) & (suspects & ~state[1] != 0),
+            lambda state: (state[0] + 1, state[1] | union(self._parities(decided, state[0]))),
+            (jnp.int32(0), jnp.int32(0)),
+        )[1]
+
+    def iterate(
+        self, schedule: AbstractSchedule, frames: Frames, work: _Work
+    ) -> tuple[Padded, _Work]:
+        rule, weighting, lanes = schedule.rule, schedule.weighting, self.lanes
+        tilt, dtype = tilts(schedule, frames), work.replies.dtype
+        decided = None
+        if reads_syndrome(schedule):
+            decided = self._with_dummy(decided_words(schedule, frames))
+        keep = jnp.tile((frames.iteration > 0).astype(dtype), self.size // lanes)
+
+        def update(layer: Array, work: _Work) -> _Work:
+            side = layer & 1  # Writing to alternate rows makes XLA keep a stage's result in memory.
+            rows = take(work.posteriors.reshape(-1, lanes), get(self.sources, layer))
+            gathered = put(work.gathered, rows, side)
+            posterior, last = get(gathered.reshape(2, -1), side), get(work.replies, layer) * keep
+            without = put(work.without, rule.without(posterior, last), side)
+            if tilt is None:  # Reading `without` puts it before the replies are overwritten.
+                sent = rule.extrinsic(get(without, side), jnp.zeros((), dtype))
+            else:
+                sent = get(without, side) + take(tilt, get(self.bits, layer)).ravel()
+            sent = jnp.where(posterior == _dummy(dtype), rule.neutral(), sent)
+            messages = write(work.messages, sent, 0, self.size)
+            new, windows = self._leave_one_out(rule, messages, work.windows)
+            if weighting is not None:
+                odd = None
+                if decided is not None:
+                    odd = (self._parities(decided, layer)[:, None] >> jnp.arange(lanes)) & 1 > 0
+                by_slot, checks = new.reshape(*self.bits.shape[1:], -1), get(self.check_rows, layer)
+                new = weighting.replies(by_slot, checks, frames.iteration, odd).ravel()
+            replies = put(work.replies, new, layer)
+            total = rule.total([get(without, side), get(replies, layer)])
+            posteriors = write(work.posteriors, total, self.rows * lanes + layer * self.size)
+            return _Work(posteriors, replies, gathered, without, messages, windows)
+
+        start = write(work.posteriors, frames.posterior[:-1].ravel(), 0)
+        work = lax.fori_loop(0, len(self.bits), update, work._replace(posteriors=start))
+        return take(work.posteriors.reshape(-1, lanes), self.finals), work
+
+    def _leave_one_out(self, rule: Any, messages: Array, windows: Array) -> tuple[Array, Array]:
+        """All replies at once. In doubled `messages` a slot's others are the ones that follow it.
+
+        A wide check first folds each window of about the square root of their number.
+        """
+        assert isinstance(rule, AbstractFoldingRule)
+        degree = self.bits.shape[1]
+
+        def ahead(values: Array, slots: int) -> Array:
+            return read(values, slots * self.size // degree, self.size)
+
+        if degree <= _NARROW:
+            return rule.reply([ahead(messages, k) for k in range(1, degree)]), windows
+        span = math.isqrt(degree - 1)
+        windows = write(windows, rule.fold([ahead(messages, k) for k in range(span)]), 0, self.size)
+        rest = degree - (degree - 1) % span
+        others = [ahead(windows, k) for k in range(1, rest, span)]
+        return rule.reply(others + [ahead(messages, k) for k in range(rest, degree)]), windows

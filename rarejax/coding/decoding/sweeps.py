@@ -1,0 +1,88 @@
+"""Iterations for a CPU, on one frame or a few, with the checks of a layer in the vector lanes.
+
+A sweep holds only a matrix's tables, and computes what the schedule that it is given would. It is
+written to run inside `as_one_kernel`, whose docstring has the rules that its loops follow.
+"""
+
+import abc
+import functools
+import operator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int, Shaped, UInt32
+
+from .schedules import AbstractSchedule
+
+# Bit `l` of a word stands for lane `l`.
+Words = Int[Array, "..."]
+Padded = Shaped[Array, "rows lanes"]  # A row for each bit in the code's order, then spare rows.
+
+
+class Frames(NamedTuple):
+    """The frames that are being decoded."""
+
+    channel: Padded
+    posterior: Padded
+    iteration: Int[Array, " lanes"]
+    tie_seed: UInt32[Array, " lanes"]
+
+
+class AbstractSweep(eqx.Module):
+    if TYPE_CHECKING:  # mypy would take an abstract variable for a field.
+        lanes = rows = 0
+    else:
+        lanes: eqx.AbstractVar[int]
+        rows: eqx.AbstractVar[int]  # Of a `Padded` array.
+
+    @abc.abstractmethod
+    def blank(self, schedule: AbstractSchedule, dtype: Any) -> Any:
+        """The buffers that iterations pass on. A lane at iteration 0 ignores what they hold."""
+
+    @abc.abstractmethod
+    def iterate(self, schedule: AbstractSchedule, frames: Frames, work: Any) -> tuple[Padded, Any]:
+        """The next posteriors and buffers."""
+
+    @abc.abstractmethod
+    def unsatisfied(self, decided: Words, suspects: Words) -> Words:
+        """The lanes that fail some check. The search may end once it has met all `suspects`."""
+
+
+def decided_words(schedule: AbstractSchedule, frames: Frames) -> Words:
+    """The hard decisions, as one word for each bit."""
+    graph = schedule.graph
+    posterior = frames.posterior[: graph.n]
+    lanes = (
+        schedule.decisions(posterior[:, lane], seed, graph.position).astype(jnp.int32) << lane
+        for lane, seed in enumerate(frames.tie_seed)
+    )
+    return functools.reduce(operator.or_, lanes)
+
+
+def tilts(schedule: AbstractSchedule, frames: Frames) -> Padded | None:
+    """What the channel's weights add to each bit's messages."""
+    if schedule.weighting is None or not schedule.weighting.weighs_channel:
+        return None
+    bits = jnp.minimum(jnp.arange(len(frames.channel)), schedule.graph.n - 1)
+    return schedule.weighting.tilt(frames.channel, bits, frames.iteration)
+
+
+def reads_syndrome(schedule: AbstractSchedule) -> bool:
+    return schedule.weighting is not None and schedule.weighting.reads_syndrome
+
+
+def union(words: Words) -> Words:
+    return lax.reduce(words, jnp.zeros((), words.dtype), lax.bitwise_or, (0,))
+
+
+def read(x: Array, start: Array | int, size: int) -> Array:
+    return lax.dynamic_slice_in_dim(x, start, size, allow_negative_indices=False)
+
+
+def write(x: Array, values: Array, *starts: Array | int) -> Array:
+    """Put `values` at each of `starts` in turn."""
+    for start in starts:
+        x = lax.dynamic_update_slice_in_dim(x, values, start, 0, allow_negative_indices=False)
+    return x

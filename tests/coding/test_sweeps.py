@@ -1,0 +1,96 @@
+"""The CPU's sweeps against the plain decoder."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+from rarejax.coding.codes.circulants import find_circulants
+from rarejax.coding.codes.code import Code
+from rarejax.coding.codes.lifting import lift
+from rarejax.coding.decoding.belief import BeliefPropagation
+from rarejax.coding.decoding.circulant_sweep import CirculantSweep
+from rarejax.coding.decoding.gather_sweep import GatherSweep
+from rarejax.coding.decoding.weights import Weights
+from tests.coding import plain
+from tests.coding.test_belief import batch
+from tests.coding.test_weights import random_tables
+
+SIZE = 70  # It leaves part of a vector over.
+SHIFTS = np.array([[3, 0, 69, 11, 40, -1], [-1, 25, 7, 58, 0, -1], [17, 44, -1, 2, 31, -1]])
+CYCLIC = Code(lift(np.vstack([SHIFTS, [9, -1, 50, -1, -1, 0]]), SIZE))
+SHUFFLED = Code(CYCLIC.matrix[:, np.random.default_rng(0).permutation(CYCLIC.n)])
+TWO_IN_A_BLOCK = Code(lift(SHIFTS, SIZE) + lift(np.where(SHIFTS == 0, 5, -1), SIZE))
+SEEDS = jnp.arange(40, dtype=jnp.uint32)
+
+
+def received(code, sigma):
+    noise = np.random.default_rng(1).standard_normal((len(SEEDS), code.n))
+    return (2 * (1 + sigma * noise) / sigma**2).astype(np.float32)
+
+
+def decider(decoder):
+    return lambda posterior: jax.vmap(decoder.decisions)(posterior, SEEDS)
+
+
+def test_circulants_are_found_at_their_largest():
+    found = find_circulants(CYCLIC.matrix)
+    assert (found.size, found.one_in_each_block) == (SIZE, True)
+    np.testing.assert_array_equal(found.shifts[:13], SHIFTS[SHIFTS >= 0])
+    assert find_circulants(TWO_IN_A_BLOCK.matrix).size == SIZE
+    assert not find_circulants(TWO_IN_A_BLOCK.matrix).one_in_each_block
+    assert find_circulants(SHUFFLED.matrix).size == 1
+    assert find_circulants(scipy.sparse.csr_array([[1, 0, 1, 0], [0, 0, 0, 0]])).size == 1
+
+
+@pytest.mark.parametrize(
+    ("code", "schedule", "sweep", "rule"),
+    [
+        (CYCLIC, "layered", CirculantSweep, "fixed"),
+        (CYCLIC, "layered", CirculantSweep, "sum-product"),
+        (CYCLIC, "flooding", CirculantSweep, "sum-product"),
+        (TWO_IN_A_BLOCK, "flooding", CirculantSweep, "fixed"),
+        (TWO_IN_A_BLOCK, "layered", GatherSweep, "fixed"),
+        (SHUFFLED, "layered", GatherSweep, "sum-product"),
+    ],
+)
+def test_frames_stop_at_their_first_codeword_or_the_limit(code, schedule, sweep, rule):
+    llr, options = received(code, 0.85 if code.m > 3 * SIZE else 0.5), {}
+    channel, reply, clip, saturate, step = llr, plain.sum_product, 20, np.inf, 1
+    if rule == "fixed":
+        options = {"rule": "min-sum", "bits": (5, 4, 5), "scale": 0.75, "step": 0.5}
+        channel, reply = np.clip(np.round(2 * llr), -15, 15), plain.min_sum(0.75, 0, np.floor)
+        clip, saturate, step = 7, 15, 0.5
+    decoder = BeliefPropagation(code, iterations=7, schedule=schedule, **options)
+    assert isinstance(decoder.sweep, sweep)
+    history = plain.posteriors(
+        code.matrix, channel, reply, clip, 7, schedule == "layered", saturate
+    )
+    for limit in (7, 2):
+        expected, iterations = plain.first_codewords(code.matrix, history[:limit], decider(decoder))
+        decoded = batch(decoder.limited(jnp.int32(limit)), llr, SEEDS)
+        assert limit == 2 or len(set(iterations)) >= 3
+        np.testing.assert_array_equal(decoded.iterations, iterations)
+        np.testing.assert_allclose(decoded.llr, step * expected, atol=5e-4)
+        odd = code.matrix @ np.asarray(decoded.bits, int).T % 2
+        np.testing.assert_array_equal(decoded.valid, ~odd.any(axis=0))
+    unstopping = batch(decoder.stopping(jnp.asarray(False)), llr, SEEDS)
+    np.testing.assert_allclose(unstopping.llr, step * history[-1], atol=5e-4)
+    backwards = batch(decoder, llr[::-1], SEEDS[::-1])
+    np.testing.assert_array_equal(backwards.llr[::-1], batch(decoder, llr, SEEDS).llr)
+
+
+@pytest.mark.parametrize("schedule", ["flooding", "layered"])
+def test_weights_act_on_whole_circulants(schedule):
+    tables, llr = random_tables(5, 4, 6), received(CYCLIC, 0.8)
+    decoder = BeliefPropagation(
+        CYCLIC, "min-sum", iterations=5, schedule=schedule, bits=(5, 5), weights=Weights(**tables)
+    )
+    assert isinstance(decoder.sweep, CirculantSweep)
+    channel, limits = np.clip(np.round(2 * llr), -15, 15), (15, 15, 15, np.inf)
+    history = plain.weighted_posteriors(
+        CYCLIC.matrix, channel, tables, limits, schedule == "layered", decider(decoder), 0.5
+    )
+    expected, _ = plain.first_codewords(CYCLIC.matrix, history, decider(decoder))
+    np.testing.assert_array_equal(batch(decoder, llr, SEEDS).llr, expected / 2)

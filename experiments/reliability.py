@@ -1,8 +1,8 @@
 """Coverage and cost of `rarejax.probability` on structural-reliability problems, beside OpenTURNS.
 
-The problems come from a file with one JSON object a line: `name`, `probability`, `limit_state`
-(an expression in `x` and `np`, which is run, so trust the file) and `inputs` (a number, or a list
-of scipy.stats names with their arguments). Without a file, three problems with closed forms run.
+By default the problems are those of reliability_problems.py. Others come from a file with one JSON
+object a line: `name`, `probability`, `limit_state` (an expression in `x` and `np`, which is run, so
+trust the file) and `inputs` (a number, or a list of scipy.stats names with their arguments).
 """
 
 import importlib.util
@@ -14,62 +14,51 @@ from pathlib import Path
 import common
 import numpy as np
 import scipy.stats
+from reliability_problems import Problem, development, held_out
 
 import rarejax
+from rarejax.reliability.inputs import Inputs
+
+_FAR_OFF = 5  # Standard errors.
 
 
-def closed_forms(quick: bool) -> list[dict]:
-    tail = scipy.stats.norm.sf
-    problems = [
-        ("two-sided", 2 * tail(4.5), "4.5 - np.abs(x[0])", 3),
-        ("linear, 100 inputs", tail(6), "6 - np.sum(x, axis=0) / 10", 100),
-        ("linear, 1000 inputs", tail(12), "12 - np.sum(x, axis=0) / 1000**0.5", 1000),
-    ]
-    fields = ("name", "probability", "limit_state", "inputs")
-    return [dict(zip(fields, problem, strict=True)) for problem in problems[: 1 if quick else 3]]
+def from_json(line: str) -> Problem:
+    fields = json.loads(line)
+    function, inputs = eval(f"lambda x: {fields['limit_state']}", {"np": np}), fields["inputs"]
+    if not isinstance(inputs, int):
+        inputs = [getattr(scipy.stats, name)(**arguments) for name, arguments in inputs]
+    return Problem(fields["name"], fields["probability"], lambda x: function(x.T), inputs)
 
 
-def distributions(problem: dict) -> int | list:
-    inputs = problem["inputs"]
-    return inputs if isinstance(inputs, int) else [getattr(scipy.stats, n)(**a) for n, a in inputs]
-
-
-def ours(problem: dict, seeds: range) -> list[tuple]:
-    import jax.numpy as jnp
-
-    function, inputs = (
-        eval(f"lambda x: {problem['limit_state']}", {"np": jnp}),
-        distributions(problem),
-    )
+def ours(problem: Problem, seeds: range) -> list[tuple]:
     runs = []
     for seed in seeds:
         began = time.perf_counter()
-        result = rarejax.probability(seed, function, inputs, progress=False)
-        seconds = time.perf_counter() - began
-        runs.append(
-            (result.value, *result.interval(), result.calls, seconds, result.status == "ok")
+        result = rarejax.probability(
+            seed,
+            problem.limit_state,
+            problem.inputs,
+            batched=True,
+            progress=False,
+            **problem.options,
         )
+        seconds, ok = time.perf_counter() - began, result.status == "ok"
+        off = abs(result.log_value - math.log(problem.probability)) > _FAR_OFF * result.rel_error
+        runs.append((result.value, *result.interval(), result.calls, seconds, ok, ok and off))
     return runs
 
 
-def openturns(problem: dict, seeds: range) -> list[tuple]:
-    """Subset sampling with 10,000 points a level, on the same function in vectorized NumPy."""
+def openturns(problem: Problem, seeds: range) -> list[tuple]:
+    """Subset sampling with 10,000 points a level, on the same function."""
     import openturns as ot
 
-    from rarejax.reliability.limit_states import from_normal
-
-    function, inputs = (
-        eval(f"lambda x: {problem['limit_state']}", {"np": np}),
-        distributions(problem),
-    )
-    dim = inputs if isinstance(inputs, int) else len(inputs)
+    inputs = Inputs(problem.inputs, problem.options.get("correlation"))
+    dim = inputs.dim
 
     def margins(sample: object) -> np.ndarray:
-        x = np.asarray(sample).T
-        calls.append(x.shape[1])
-        return function(x if dim == inputs else np.array(list(map(from_normal, inputs, x))))[
-            :, None
-        ]
+        calls.append(len(noise := np.asarray(sample)))
+        values = problem.limit_state(inputs.argument(noise))
+        return values.reshape(len(noise), -1).min(axis=1, keepdims=True)
 
     runs, calls = [], []
     ot.Log.Show(ot.Log.ERROR)
@@ -85,50 +74,56 @@ def openturns(problem: dict, seeds: range) -> list[tuple]:
         method.run()
         seconds, result = time.perf_counter() - began, method.getResult()
         value, half = result.getProbabilityEstimate(), result.getConfidenceLength(0.95) / 2
-        runs.append((value, value - half, value + half, sum(calls), seconds, True))
+        runs.append((value, value - half, value + half, sum(calls), seconds, True, False))
     return runs
 
 
 def summary(runs: list[tuple], exact: float) -> dict:
-    values, low, high, calls, seconds, ok = np.array(runs, float).T
+    values, low, high, calls, seconds, ok, off = np.array(runs, float).T
     error = math.sqrt(np.mean((values / exact - 1) ** 2))
     return {
         "covered": int(np.sum((low <= exact) & (exact <= high))),
         "ok": int(ok.sum()),
+        "ok and far off": int(off.sum()),
         "RMSE": error,
         "calls": int(calls.mean()),
         "RMSE² × calls": error**2 * calls.mean(),
         "warm s": float(np.median(seconds[1:])),
-        "compile s": seconds[0] - np.median(seconds[1:]),
+        "first s": seconds[0],
     }
 
 
 def main() -> None:
     flags = common.parser(__doc__)
     flags.add_argument("--problems", type=Path)
+    flags.add_argument("--half", choices=["development", "held-out"])
     flags.add_argument("--only", nargs="+", metavar="NAME")
-    flags.add_argument("--runs", type=int, default=100)
-    flags.add_argument("--peer-runs", type=int, default=50, help="for problems rarer than 1e-3")
+    flags.add_argument("--runs", type=int, default=10)
+    flags.add_argument("--peer-runs", type=int, default=0, help="for problems rarer than 1e-3")
     args = common.start(flags)
-    problems = closed_forms(args.quick)
+    problems = [] if args.half == "held-out" else development()
+    problems += [] if args.half == "development" else held_out()
+    if args.quick:
+        problems = [problem for problem in problems if "max_calls" in problem.options][:1]
     if args.problems:
-        problems = [json.loads(line) for line in args.problems.read_text().splitlines()]
+        problems = [from_json(line) for line in args.problems.read_text().splitlines()]
     count, peer_count = (2, 2) if args.quick else (args.runs, args.peer_runs)
     peer_count *= importlib.util.find_spec("openturns") is not None
     rows, ratios = [], []
     for problem in problems:
-        if args.only and problem["name"] not in args.only:
+        if args.only and problem.name not in args.only:
             continue
-        exact, first = problem["probability"], args.seed * count
+        exact, first = problem.probability, args.seed * count
         row = summary(ours(problem, range(first, first + count)), exact)
         if peer_count and 1e-12 < exact < 1e-3:
             peer = summary(openturns(problem, range(first, first + peer_count)), exact)
             row |= {f"peer {name}": peer[name] for name in ("covered", "RMSE² × calls", "warm s")}
             ratios.append(peer["RMSE² × calls"] / row["RMSE² × calls"])
-        rows.append({"problem": problem["name"], "probability": exact, **row})
+        rows.append({"problem": problem.name, "probability": exact, **row})
         print(rows[-1], flush=True)
     common.report(args, "reliability", rows)
-    print(f"\nCovered: {sum(row['covered'] for row in rows)} of {count * len(rows)}")
+    for name in ("covered", "ok", "ok and far off"):
+        print(f"{name}: {sum(row[name] for row in rows)} of {count * len(rows)}")
     if ratios:
         print(f"OpenTURNS over ours, geometric mean: {scipy.stats.gmean(ratios):.1f}")
 

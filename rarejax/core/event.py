@@ -79,13 +79,18 @@ class LimitState(AbstractEvent):
     dim: int = eqx.field(static=True)
 
     def __call__(self, noise: Float[Array, " dim"]) -> Outcome:
-        margin = jnp.asarray(self.function(noise), float)
+        margin = jnp.asarray(self.function(noise))
+        if margin.dtype == bool:
+            raise ValueError(
+                "The limit state returned True or False. It must return a number that is at most 0 "
+                "on failure, such as `jnp.where(failed, -1.0, 1.0)`."
+            )
         if margin.size != 1:
             raise ValueError(
                 f"The limit state returned shape {margin.shape} for one input vector. "
                 "It must return one number."
             )
-        return Outcome.of(-margin.reshape(()))
+        return Outcome.of(-margin.astype(float).reshape(()))
 
 
 class Conditional(AbstractEvent):

@@ -1,133 +1,126 @@
-"""Find the failure regions of an event about which nothing is known."""
+"""Design points: the failures nearest the origin of standard normal space.
+
+They are found by the iteration of Hasofer and Lind (1974) and Rackwitz and Fiessler (1978), with
+gradients by differences. A step does not depend on the units of the mode that it follows.
+"""
 
 import math
+from typing import Any
 
-import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Key
+from jaxtyping import Bool, Float
+from scipy.special import log_ndtr
 
-from ..auto import AbstractFinder, Settings
-from ..core.noise import normal
-from ..proposals.components import Components
+from ..core.cost import Cost
 from ..runner.budget import Budget
-from ..runner.evaluator import Evaluator
+from .limit_states import Model
 
-_RAYS = 256
-_SCALES = (1.5, 2.0, 2.0, 3.0, 3.0, 4.5, 4.5, 7.0)
-_MOST_REGIONS = 24
-_MANY_DIMENSIONS = 30
-_DIFFERENCE, _MOST_DIFFERENCES = 0.05, 5000
+_DIFFERENCE = 0.01  # In σ. Wide enough for a model that keeps only five digits.
+_MOST_INPUTS = 5000  # With more, one gradient costs as much as a search without any.
+_ITERATIONS = 20
+_LONGEST_STEP = 3.0  # Linearizing a skewed input overshoots, to where a model may not run at all.
+_SETTLED = 0.03  # A step this short leaves β right to about 1e-3.
+_SAME = 0.5  # Unit Gaussians this close are as good as one.
+_FARTHEST = 37.0
+_LOG_NEGLIGIBLE = math.log(1e-4)  # Of a mode's first-order probability, over the likeliest's.
+_LOG_SLACK = 3.0  # A failure this much heavier than its design point is still well sampled.
 
 
-def outer_failures(key: Key[Array, ""], evaluator: Evaluator, budget: Budget) -> np.ndarray:
-    """Failures under inflated noise, each pulled in along its ray to the edge of the event.
+class DesignPoints:
+    """Those found so far, and the search for more.
 
-    This finds regions to which the limit state's slope does not lead. In many dimensions a ray
-    points mostly nowhere, so the points are then only as good as their mean.
+    Attributes:
+        allowance: The calls that the search may still make.
     """
 
-    def fails(points: np.ndarray) -> np.ndarray:
-        return np.asarray(evaluator.at(points, budget).failed)
+    def __init__(self, model: Model):
+        self.model, self.points = model, np.zeros((0, model.dim))
+        self.allowance = 0.0
 
-    event = evaluator.event
-    rays = np.asarray(normal(jr.fold_in(key, 0), (len(_SCALES), _RAYS, event.dim)))
-    batches = [scale * batch for scale, batch in zip(_SCALES, rays, strict=True)]
-    found = np.concatenate([batch[fails(batch)] for batch in batches])
-    if len(found) == 0 or budget.exhausted:
-        return found
-    points = np.resize(found, (2, _RAYS, event.dim))  # The first are from the mildest noise.
-    for batch in points:
-        low, high = np.zeros((_RAYS, 1)), np.ones((_RAYS, 1))
-        for _ in range(5):
-            middle = (low + high) / 2
-            failing = fails(middle * batch)[:, None]
-            low, high = np.where(failing, low, middle), np.where(failing, middle, high)
-        batch *= high
-    return points.reshape(-1, event.dim)[: len(found)]
+    def explain(self, failures: Float[np.ndarray, "failures dim"]) -> Bool[np.ndarray, " failures"]:
+        """Whether each lies behind a design point's tangent plane, or nearly."""
+        squares = np.sum(self.points**2, axis=1)
+        slack = np.minimum(_LOG_SLACK, np.sqrt(squares))
+        return np.any(failures @ self.points.T >= squares - slack, axis=1)
 
+    def affordable(self, budget: Budget) -> bool:
+        """Whether there are calls left for one more gradient."""
+        needed = self.model.dim + 1
+        left = min(self.allowance, budget.calls_left, _MOST_INPUTS + 1)
+        return needed <= left and not budget.exhausted
 
-def design_points(evaluator: Evaluator, starts: np.ndarray, budget: Budget) -> Components:
-    """The nearest points of the event's edge that Hasofer and Lind's iteration reaches.
+    def _margins(self, points: np.ndarray, budget: Budget) -> np.ndarray:
+        margins, count = self.model(points), np.array(len(points))
+        self.allowance -= len(points)
+        budget.charge(Cost(count, count, 0 * count))  # type: ignore[arg-type]
+        return margins
 
-    In many dimensions a mean of failures is mostly noise, while a gradient, here by differences,
-    gives a smooth limit state's direction at once. A start that does not settle is dropped.
-    """
+    def _linearized(self, point: np.ndarray, budget: Budget) -> tuple[np.ndarray, np.ndarray]:
+        """Each mode's margin, and its gradient in a row."""
+        steps = _DIFFERENCE * np.eye(len(point) + 1, len(point), -1)
+        margins = self._margins(point + steps, budget)
+        with np.errstate(invalid="ignore"):
+            return margins[0], (margins[1:] - margins[0]).T / _DIFFERENCE
 
-    def scores(points: np.ndarray) -> np.ndarray:
-        return np.asarray(evaluator.at(points, budget).score, float)
+    def from_origin(self, budget: Budget) -> None:
+        """Follow every mode that may matter. One gradient serves all that prove to be linear."""
+        if not self.affordable(budget):
+            return
+        origin = np.zeros(self.model.dim)
+        margins, slopes = self._linearized(origin, budget)
+        with np.errstate(all="ignore"):
+            lengths = np.linalg.norm(slopes, axis=1)
+            betas = margins / lengths
+        modes = np.flatnonzero((betas > 0) & (betas < np.inf))
+        for mode in modes[np.argsort(betas[modes])]:
+            nearest = np.linalg.norm(self.points, axis=1).min(initial=np.inf)
+            negligible = log_ndtr(-betas[mode]) < log_ndtr(-nearest) + _LOG_NEGLIGIBLE
+            if negligible or not self.affordable(budget):
+                break
+            guess = -slopes[mode] / lengths[mode] * betas[mode]
+            if len(modes) > 1 and betas[mode] < 3 * _LONGEST_STEP:
+                miss = self._margins(guess[None], budget)[0, mode] / lengths[mode]
+                if abs(miss) < _SETTLED:
+                    self._add(guess)
+                    continue
+            self.from_start(guess * min(_LONGEST_STEP / betas[mode], 1), budget, mode)
 
-    event = evaluator.event
-    found: list[np.ndarray] = []
-    for point in starts:
-        for _ in range(0 if budget.calls_spent > 0.2 or event.dim > _MOST_DIFFERENCES else 8):
-            here, *around = scores(point + np.vstack([0 * point, _DIFFERENCE * np.eye(event.dim)]))
+    def from_start(
+        self, point: np.ndarray, budget: Budget, mode: Any = None
+    ) -> Float[np.ndarray, " dim"] | None:
+        """The design point, new or known, of a mode: by default the worst at `point`."""
+        damping, last = 1.0, np.zeros_like(point)
+        for _ in range(_ITERATIONS):
+            if not self.affordable(budget):
+                break
+            margins, slopes = self._linearized(point, budget)
+            mode = np.argmin(margins) if mode is None else mode
             with np.errstate(all="ignore"):
-                slope = (np.array(around) - here) / _DIFFERENCE
-                old, point = point, slope * (slope @ point - here) / (slope @ slope)
-            if not (np.linalg.norm(point) < 40 and slope @ point > 0):
+                length = np.linalg.norm(slopes[mode])
+                direction = -slopes[mode] / length
+                beta = direction @ point + margins[mode] / length
+            if not np.isfinite(beta):
                 break
-            if np.linalg.norm(point - old) < 0.5:
-                found += [point] * all(np.linalg.norm(point - other) > 1 for other in found)
+            step = beta * direction - point
+            size = float(np.linalg.norm(step))
+            if size < _SETTLED:
+                return self._add(point + step) if 0 < beta < _FARTHEST else None
+            if (known := self._known(point + step)) is not None:
+                return known
+            # Where β times the curvature is over 1, whole steps swing ever wider.
+            damping = damping / 2 if step @ last < -0.5 * last @ last else min(1.25 * damping, 1)
+            inwards = abs(beta) < np.linalg.norm(point)
+            point, last = point + step * min(damping, 1 if inwards else _LONGEST_STEP / size), step
+            if np.linalg.norm(point) > _FARTHEST + 2 * math.sqrt(len(point)):
                 break
-    return Components.at(np.reshape(found, (-1, event.dim)))
+        return None
 
+    def _known(self, point: np.ndarray) -> np.ndarray | None:
+        near = self.points[np.linalg.norm(self.points - point, axis=1) < _SAME]
+        return near[0] if len(near) else None
 
-def no_components(dim: int) -> Components:
-    return Components.at(np.zeros((0, dim)))
-
-
-def components_at(failures: np.ndarray) -> Components:
-    """A component for each cluster of failures, starting from those nearest the origin."""
-    points = np.unique(failures, axis=0).astype(float)
-    dim = points.shape[1]
-    means: list[np.ndarray] = []
-    points = points[np.argsort(np.sum(points**2, axis=1))]
-    left = np.ones(len(points), bool)
-    while left.any() and len(means) < (_MOST_REGIONS if dim < 50 else 4):
-        rest = points[left]
-        centre = rest[0]
-        if dim > 4:  # One point is mostly noise, so climb to the mean of the points on its side.
-            near = np.argsort(-rest @ centre)[: max(len(rest) // 4, 1)]
-            for _ in range(4):
-                centre = rest[near].mean(axis=0)
-                near = np.flatnonzero(rest @ centre >= 0.5 * centre @ centre)
-            noise = np.sum(rest[near].var(axis=0)) / len(near)
-            centre = centre * max(1 - noise / max(centre @ centre, 1e-30), 0.3)
-        means.append(centre)
-        reach = np.linalg.norm(centre) * (np.linalg.norm(centre) - 0.5)
-        explained = points @ centre >= reach * (1 if dim <= 4 else 0.6)
-        left[np.flatnonzero(left)[0]] = False
-        left &= ~explained
-    return Components.at(np.array(means))
-
-
-class DesignPointFinder(AbstractFinder):
-    """Clusters of failures under inflated noise, and in many dimensions design points."""
-
-    def __init__(self, dim: int):
-        self.dim = dim
-
-    def find(self, key: Key[Array, ""], evaluator: Evaluator, budget: Budget) -> Components:
-        failures = outer_failures(key, evaluator, budget)
-        return self.find_near(key, evaluator, budget, failures, no_components(self.dim))
-
-    def find_near(
-        self,
-        key: Key[Array, ""],
-        evaluator: Evaluator,
-        budget: Budget,
-        failures: np.ndarray,
-        known: Components,
-    ) -> Components:
-        parts = components_at(failures) if len(failures) else no_components(self.dim)
-        if self.dim < _MANY_DIMENSIONS:
-            return parts
-        starts = parts.shifts if len(known) else np.vstack([np.zeros(self.dim), parts.shifts])
-        return parts.joined(design_points(evaluator, starts, budget))
-
-    def settings(self) -> Settings:
-        return Settings(
-            batch=_RAYS,
-            tuning_draws=1024 * max(2, math.ceil(self.dim / 64)),
-            tuning_steps=3 if self.dim < 50 else 5,
-        )
+    def _add(self, point: np.ndarray) -> np.ndarray:
+        if (known := self._known(point)) is not None:
+            return known
+        self.points = np.vstack([self.points, point])
+        return point

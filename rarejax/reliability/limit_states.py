@@ -1,184 +1,96 @@
-"""A user's limit state and input distributions, as an event."""
+"""A user's limit state on its inputs, as a function of standard normals on the host."""
 
-import contextlib
-import numbers
-import threading
-from collections.abc import Callable, Iterator, Sequence
+import hashlib
+import math
+from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.special
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from ..core.batching import as_batch, separate
-from ..core.callbacks import on_host
-from ..core.event import AbstractEvent, LimitState
+from ..runner.user_functions import UserFunction, check_points
+from .inputs import Inputs
 
-_REACH, _KNOTS = 16.0, 1025
-
-
-def from_normal(distribution: Any, noise: np.ndarray) -> np.ndarray:
-    """The quantiles that match standard normal values, each taken from its own tail."""
-    tail = scipy.special.ndtr(-np.minimum(np.abs(noise), 37))
-    values = np.empty(noise.shape)
-    with np.errstate(all="ignore"):
-        values[noise <= 0] = distribution.ppf(tail[noise <= 0])
-        values[noise > 0] = distribution.isf(tail[noise > 0])
-    return values
+_CHECKS, _REPEATS = 12, 4  # Few, since a call may be dear. The first failures are checked too.
+_SHARE_FOR_CHECKS = 0.1  # Of a limit on calls.
+_WORTH_COMPILING = 10_000  # A lower limit on calls speaks of a model that is slow by any route.
+_SCALE_POINTS = 128  # They give each mode's spread to a tenth.
+_FINGERPRINT_POINTS, _FINGERPRINT_SPREAD = 64, 6.0  # So that a change in a far region shows too.
+_DIGITS = 4  # Fewer than a float32 has, since another machine may round in another way.
+_BOOLEAN_ADVICE = (
+    "It must return a number that is at most 0 on failure. If pass and fail are all that is "
+    "known, return `np.where(failed, -1.0, 1.0)`."
+)
 
 
-class Marginals(eqx.Module):
-    """Maps standard normals to the inputs, by cubics through four quantiles at a time.
+class Model:
+    """The margins of a limit state's modes, each over its own spread, so that units drop out.
 
-    Beyond 16 σ, or where SciPy's quantiles stop being finite, an input stays at its last value.
+    Making one checks the function, and compiles it if that gives the same values.
     """
 
-    table: Float[Array, "dim knots"]
-
-    def __init__(self, distributions: Sequence[Any]):
-        rows: dict[int, np.ndarray] = {}
-        for distribution in distributions:
-            if id(distribution) not in rows:
-                row = from_normal(distribution, np.linspace(-_REACH, _REACH, _KNOTS))
-                good = np.flatnonzero(np.abs(row) < 1e30)
-                rows[id(distribution)] = np.interp(np.arange(_KNOTS), good, row[good])
-        self.table = jnp.asarray(np.array([rows[id(d)] for d in distributions]), float)
-
-    def __call__(self, noise: Float[Array, " dim"]) -> Float[Array, " dim"]:
-        place = jnp.clip(noise, -_REACH, _REACH) * ((_KNOTS - 1) / (2 * _REACH))
-        cell = jnp.clip(jnp.floor(place), 1 - _KNOTS // 2, _KNOTS // 2 - 2)
-        t, knot = place - cell, cell.astype(jnp.int32) + _KNOTS // 2
-        a, b, c, d = (self.table[jnp.arange(len(noise)), knot + k] for k in (-1, 0, 1, 2))
-        bend = (2 - t) * ((a - b) + (c - b)) + (1 + t) * ((b - c) + (d - c))
-        return jnp.clip(b + t * (c - b) + t * (t - 1) / 6 * bend, b, c)
-
-
-class _Composed(eqx.Module):
-    function: Callable[[Array], Array]
-    marginals: Marginals
-
-    def __call__(self, noise: Array) -> Array:
-        return self.function(self.marginals(noise))
-
-
-class HostCalls:
-    """Runs a Python function on behalf of compiled code, one call at a time.
-
-    Compiled code holds only a slot's number, so another function of the same shape does not
-    recompile. An exception is kept, and raised again when the slot is given back.
-    """
-
-    _slots: dict[int, "HostCalls"] = {}  # noqa: RUF012
-    _claiming = threading.Lock()
-
-    def __init__(self, function: Callable[[np.ndarray], np.ndarray]):
-        self.function, self.lock = function, threading.Lock()
-        self.error: Exception | None = None
-
-    def __enter__(self) -> int:
-        with self._claiming:
-            self.slot = max(self._slots, default=0) + 1
-            self._slots[self.slot] = self
-        return self.slot
-
-    def __exit__(self, *_: object) -> None:
-        del self._slots[self.slot]
-        if self.error is not None:
-            raise self.error
-
-    @classmethod
-    def run(cls, points: np.ndarray, slot: Any) -> np.ndarray:
-        calls = cls._slots[int(slot)]
-        with calls.lock:
-            if calls.error is None:
-                try:
-                    margins = calls.function(points.astype(float))
-                    # Rounding to float32 must not turn a tiny safe margin into a failure.
-                    safe = np.clip(margins, 1e-30, 1e30)
-                    return np.where(margins > 0, safe, np.maximum(margins, -1e30)).astype(
-                        points.dtype
-                    )
-                except Exception as error:
-                    calls.error = error
-        return np.full(len(points), np.nan, points.dtype)
-
-
-class _OnHost(eqx.Module):
-    slot: Array
-
-    def batch(self, points: Array) -> Array:
-        shape = jax.ShapeDtypeStruct(points.shape[:1], points.dtype)
-        return on_host(HostCalls.run, shape, points, self.slot)
-
-    def __call__(self, noise: Array) -> Array:
-        return as_batch(self.batch, noise)
-
-
-def _distributions(inputs: Any) -> list[Any] | None:
-    if isinstance(inputs, numbers.Integral):
-        if int(inputs) < 1:
-            raise ValueError(f"`inputs` is {inputs}, but there must be at least one.")
-        return None
-    if not isinstance(inputs, Sequence) or len(inputs) == 0:
-        raise ValueError(f"`inputs` is {inputs!r}. Give a number, or a list of distributions.")
-    for i, distribution in enumerate(inputs):
-        if not all(hasattr(distribution, name) for name in ("ppf", "isf", "pdf")):
-            raise ValueError(
-                f"Input {i} is {distribution!r}, which is not a continuous distribution "
-                "such as scipy.stats.lognorm(0.1)."
-            )
-        try:
-            median = distribution.ppf(0.5)
-        except TypeError:
-            median = np.nan
-        if np.ndim(median) != 0 or not np.isfinite(median):
-            raise ValueError(f"Input {i} has missing or invalid parameters, or is not one number.")
-    return list(inputs)
-
-
-@contextlib.contextmanager
-def as_event(function: Callable[[Any], Any], inputs: Any, batched: bool) -> Iterator[AbstractEvent]:
-    """The event `function(x) <= 0`, compiled if possible. It is valid inside the context."""
-    if not callable(function):
-        raise ValueError(f"The limit state is {function!r}, which is not a function.")
-    distributions = _distributions(inputs)
-    dim = int(inputs) if distributions is None else len(distributions)
-    if not batched and _traces(function, dim):
-        composed = (
-            function if distributions is None else _Composed(function, Marginals(distributions))
+    def __init__(
+        self,
+        limit_state: Callable[[Any], Any],
+        inputs: Inputs,
+        batched: bool,
+        max_calls: int | None,
+        batch: int,
+    ):
+        self.inputs, self.dim, limit = inputs, inputs.dim, max_calls or math.inf
+        self.function = function = UserFunction(
+            limit_state,
+            "limit state",
+            argument=inputs.argument,
+            batched=batched,
+            vector=True,
+            max_calls=max_calls,
+            boolean_advice=_BOOLEAN_ADVICE,
         )
-        yield LimitState(composed, dim)
-        return
+        self._scales: Any = 1.0
+        self._first_failures: Any = None  # Then their noise and values, and () once confirmed.
+        if _SHARE_FOR_CHECKS * limit < 2:
+            return
+        count = int(min(_CHECKS, _SHARE_FOR_CHECKS * limit))
+        points = check_points(self.dim, count, widest=3.0)
+        values = function.check_repeatable(points, _REPEATS)
+        if limit >= _WORTH_COMPILING and not batched:
+            function.compile(points, values, batch)
+        if limit >= _WORTH_COMPILING and values.shape[1] > 1:
+            values = function(check_points(self.dim, _SCALE_POINTS, widest=1.0))
+        self._scales = _spreads(values)
 
-    def margins(points: np.ndarray) -> np.ndarray:
-        if distributions is not None:
-            points = np.column_stack(list(map(from_normal, distributions, points.T)))
-        values = np.asarray(function(points) if batched else [function(x) for x in points], float)
-        if values.size != len(points):
-            raise ValueError(
-                f"The limit state returned shape {values.shape} for {len(points)} points. "
-                "It must return one number for each."
-            )
-        return values.ravel()
+    def __call__(self, noise: Float[np.ndarray, "points dim"]) -> Float[np.ndarray, "points modes"]:
+        values = self.function(noise)
+        if self._first_failures is None and np.any(failed := values.min(axis=1) <= 0):
+            self._first_failures = noise[failed][:_REPEATS], values[failed][:_REPEATS]
+        with np.errstate(over="ignore"):
+            return values / self._scales
 
-    with HostCalls(margins) as slot:
-        yield LimitState(_OnHost(jnp.asarray(slot)), dim)
+    def confirm(self) -> bool:
+        """Run the first failures on the host, once. False if the compiled version had to go.
+
+        Failures are the extreme points that matter, and the only ones at which a function that
+        gives just pass or fail can show randomness of its own.
+        """
+        function = self.function
+        if not self._first_failures or function.calls + 2 * _REPEATS > function.max_calls:
+            return True
+        (points, values), self._first_failures = self._first_failures, ()
+        return function.confirm(points, values, self._scales)
+
+    def fingerprint(self) -> str:
+        """A hash of the values at fixed points, so that a run is resumed only for its own model."""
+        function = self.function
+        count = int(min(_FINGERPRINT_POINTS, _SHARE_FOR_CHECKS * function.max_calls + 1))
+        values = function(check_points(self.dim, count, _FINGERPRINT_SPREAD))
+        text = " ".join(f"{value:.{_DIGITS}g}" for value in values.ravel())
+        return hashlib.sha256(f"{self.dim} {text}".encode()).hexdigest()
 
 
-def _traces(function: Callable[[Any], Any], dim: int) -> bool:
-    """Whether JAX can compile the function. A real mistake in it shows again on the host."""
-    try:
-        hash(separate(function)[0])
-        result = jax.eval_shape(
-            lambda x: jnp.asarray(function(x)), jax.ShapeDtypeStruct((dim,), jnp.result_type(float))
-        )
-    except Exception:
-        return False
-    if result.dtype == bool:
-        raise ValueError(
-            "The limit state returned True or False. It must return a number, at most 0 on failure."
-        )
-    return True
+def _spreads(values: np.ndarray) -> np.ndarray:
+    """Each column's median absolute deviation, or else its size, or else 1."""
+    values = np.where(np.isfinite(values), values, 0)
+    centres = np.median(values, axis=0)
+    spreads = np.median(np.abs(values - centres), axis=0)
+    return np.where(spreads > 0, spreads, np.where(centres != 0, np.abs(centres), 1))

@@ -21,7 +21,7 @@ from jaxtyping import Array, Float
 from ..core.batching import as_batch
 from ..core.callbacks import on_host
 
-_REPEATABLE = 1e-6  # Of the values' spread. A threaded solver may differ in its last digits.
+_ROUNDING = 1e-4  # Of the values' spread. A threaded or float32 solver differs in its last digits.
 _SHOWN = 120  # Entries of an array in a message.
 
 
@@ -196,14 +196,19 @@ class UserFunction:
         first = self._first_values(points)
         second = first.copy()
         second[:repeats] = self(points[:repeats][::-1])[::-1]
-        if (row := _first_difference(first, second, _REPEATABLE)) is not None:
+        self._require_same(points, first, second)
+        return first
+
+    def _require_same(
+        self, points: np.ndarray, first: np.ndarray, second: np.ndarray, atol: Any = None
+    ) -> None:
+        if (row := _first_difference(first, second, _ROUNDING, atol)) is not None:
             mixing = ", or lets the rows of a batch affect each other" * self.batched
             raise ValueError(
                 f"The {self.name} has randomness of its own{mixing}: it returned "
                 f"{_shown(first[row])} and then {_shown(second[row])} at the input "
                 f"{_shown(_row(self.argument(points), row))}. Make each random number an input."
             )
-        return first
 
     def accepts(
         self,
@@ -211,7 +216,7 @@ class UserFunction:
         points: Float[np.ndarray, "points dim"],
         truth: np.ndarray | None = None,
         *,
-        rtol: float = 1e-4,
+        rtol: float = _ROUNDING,
         atol: float | None = None,
     ) -> bool:
         """Whether `candidate`, a compiled version for a batch, agrees with the host at `points`.
@@ -230,14 +235,24 @@ class UserFunction:
             self.reason = f"JAX cannot trace it ({type(error).__name__})"
             return False
         self.calls += len(points)
+        if agrees := self._agrees(points, truth, values, rtol, atol):
+            self.route, self.reason = "compiled", ""
+        return agrees
+
+    def _agrees(
+        self,
+        points: np.ndarray,
+        truth: np.ndarray,
+        values: np.ndarray,
+        rtol: float,
+        atol: float | None = None,
+    ) -> bool:
         if (row := _first_difference(truth, values, rtol, atol)) is not None:
             self.reason = (
                 f"compiled, it gave {_shown(values[row])} and not {_shown(truth[row])} at the "
                 f"input {_shown(_row(self.argument(points), row))}"
             )
-            return False
-        self.route, self.reason = "compiled", ""
-        return True
+        return row is None
 
     def compile(
         self, points: Float[np.ndarray, "points dim"], truth: np.ndarray, batch: int
@@ -255,8 +270,27 @@ class UserFunction:
             return np.concatenate([program(_row(arguments, some)) for some in rows])[:count]
 
         with self._strictly():
-            if self.accepts(lambda x: compiled(self.argument(x)), points, truth, rtol=_REPEATABLE):
+            if self.accepts(lambda x: compiled(self.argument(x)), points, truth):
                 self._compiled = compiled
+
+    def confirm(
+        self, points: Float[np.ndarray, "points dim"], values: np.ndarray, spread: Any
+    ) -> bool:
+        """Whether the host gives the `values` that a run met. If not, it takes over from now on.
+
+        `spread` is that of typical values, since those at the edge of an event are all near 0.
+        """
+        atol = _ROUNDING * spread
+        compiled, self._compiled = self._compiled, None
+        truth = self(points)
+        if compiled is None:
+            self._require_same(points, values, truth, atol)
+        elif self._agrees(points, truth, values, _ROUNDING, atol):
+            self._compiled = compiled
+        else:
+            self.route = "host"
+            self._require_same(points, truth, self(points), atol)
+        return compiled is self._compiled
 
     @contextlib.contextmanager
     def from_compiled_code(self, rounded: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Any:

@@ -8,7 +8,7 @@ import pytest
 import scipy.stats
 
 import rarejax
-from rarejax.reliability.limit_states import Marginals
+from rarejax.core import LimitState
 from tests.stats import assert_agrees
 
 tail = scipy.stats.norm.sf
@@ -38,17 +38,119 @@ def test_plain_python_on_scipy_inputs_far_in_the_tail():
 
 
 def test_a_plane_far_out_in_many_dimensions():
-    estimate = on_host(lambda x: 12 - x.sum(axis=1) / 200**0.5, 200, rel_error=0.03)
+    estimate = on_host(lambda x: 12 - x.sum(axis=1) / 10, 100, rel_error=0.03)
     assert_agrees(estimate, scipy.stats.norm.logsf(12), resolves=0.13)
     assert estimate.status == "ok"
 
 
+def test_a_mode_in_other_units_is_not_lost():
+    def margin(x):
+        return np.minimum(3000 * (4.2 + x[:, 7]), 4.8 - (x[:, 1] + x[:, 2]) / 2**0.5)
+
+    estimate = on_host(margin, 100)
+    assert_agrees(estimate, math.log(tail(4.2) + tail(4.8)), resolves=0.22)
+    assert estimate.status == "ok"
+    assert [point.beta for point in estimate.design_points] == pytest.approx([4.2, 4.8], abs=1e-3)
+
+
+def test_a_shell_has_a_probability_but_no_design_point():
+    estimate = on_host(lambda x: 13.5 - np.linalg.norm(x, axis=1), 100)
+    assert_agrees(estimate, scipy.stats.chi2.logsf(13.5**2, 100), resolves=0.22)
+    assert (estimate.status, estimate.design_points) == ("ok", ())
+    assert estimate.importance == pytest.approx(np.full(100, 0.01), rel=0.5)
+
+
+def test_the_units_of_a_vectors_modes_change_nothing():
+    plain, scaled = (
+        on_host(lambda x, units=units: units * ([4.0, 4.1, 9.0] - x))
+        for units in (1.0, 2.0 ** np.array([-200, 30, 0]))
+    )
+    assert (plain.log_value, plain.calls) == (scaled.log_value, scaled.calls)
+    assert_agrees(plain, math.log(tail(4) + tail(4.1)), resolves=0.22)
+    share = tail(4) / (tail(4) + tail(4.1))
+    assert [point.share for point in plain.design_points] == pytest.approx(
+        [share, 1 - share], abs=0.1
+    )
+    assert plain.importance == pytest.approx([share, 1 - share, 0], abs=0.1)
+
+
+def test_correlated_inputs_by_name():
+    """The spare input is correlated with the load, but plays no part."""
+    inputs = {
+        "strength": scipy.stats.lognorm(0.1, scale=5),
+        "spare": scipy.stats.Normal(),
+        "load": scipy.stats.lognorm(0.3),
+    }
+    correlation = {("strength", "load"): -0.4, ("spare", "load"): 0.5}
+    estimate = rarejax.probability(
+        0, lambda x: x["strength"] - x["load"], inputs, correlation=correlation
+    )
+    beta = math.log(5) / math.sqrt(0.1**2 + 0.3**2 + 2 * 0.4 * 0.1 * 0.3)
+    assert_agrees(estimate, math.log(tail(beta)), resolves=0.22)
+    (point,) = estimate.design_points
+    assert (point.beta, point.x["load"]) == pytest.approx((beta, point.x["strength"]), rel=2e-3)
+    assert estimate.importance == pytest.approx(
+        {"strength": 0.1, "spare": 0, "load": 0.9}, abs=0.01
+    )
+    assert len(estimate.failures["load"]) == 32
+    assert np.all(estimate.failures["strength"] <= estimate.failures["load"])
+    assert estimate.route == "compiled"
+
+
+def test_discrete_constant_and_jointly_normal_inputs():
+    counts = [scipy.stats.poisson(2), scipy.stats.poisson(1), 16.5]
+    estimate = on_host(lambda x: x[:, 2] - x[:, 0] - x[:, 1], counts)
+    assert_agrees(estimate, scipy.stats.poisson.logsf(16, 3), resolves=0.25)
+    joint = scipy.stats.multivariate_normal([1, 2], [[4, 1], [1, 3]])
+    estimate = on_host(lambda x: x[:, 0] - x[:, 1] - x[:, 2], [18, joint])
+    assert_agrees(estimate, math.log(tail(5)), resolves=0.22)
+
+
+def test_digits_that_float32_lacks_are_kept():
+    lengths = [scipy.stats.norm(4e8, 1)] * 3
+    estimate = rarejax.probability(0, lambda x: 6 - jnp.subtract(x[0], x[1]), lengths)
+    assert_agrees(estimate, math.log(tail(6 / 2**0.5)), resolves=0.22)
+    tiny = on_host(lambda x: np.exp(-30 * x[:, 0]) - math.exp(-150))
+    assert_agrees(tiny, math.log(tail(5)), resolves=0.22)
+
+
+def test_a_compiled_version_that_differs_only_at_failures_is_given_up():
+    def margin(x):
+        edge = 4.0 if isinstance(x, np.ndarray) else 3.9
+        return jnp.where(x[0] > 3.8, edge - x[0], 9 - x[0])
+
+    estimate = rarejax.probability(0, margin, 3, max_calls=10_000, rel_error=0.08)
+    assert estimate.route.startswith("host: compiled, it gave")
+    assert_agrees(estimate, math.log(tail(4)), resolves=0.35)
+
+
+def test_pass_and_fail_are_enough():
+    estimate = on_host(lambda x: np.where((x[:, 0] > 6) | (x[:, 1] < -6.1), 0, 1))
+    assert_agrees(estimate, math.log(tail(6) + tail(6.1)), resolves=0.22)
+    assert (estimate.status, estimate.method) == ("ok", "mixture")
+
+
+@pytest.mark.parametrize("limit", [1, 70, 2000])
+def test_the_limit_is_hard_and_the_count_true(limit):
+    seen = []
+
+    def margin(x):
+        seen.append(1)
+        return math.exp(1.2) - math.exp(0.2 * x[0] + 0.2 * x[1]) + 0 * x[2]
+
+    estimate = rarejax.probability(0, margin, 3, rel_error=0.01, max_calls=limit)
+    assert estimate.calls == len(seen) == limit
+    if limit == 2000:
+        assert_agrees(estimate, math.log(tail(6 / 2**0.5)), resolves=0.35)
+
+
 def test_a_likely_event_is_counted():
     estimate = rarejax.probability(
-        2, lambda x: x[0] - x[1], [scipy.stats.norm(4), scipy.stats.norm(2)], 0.02
+        2, lambda x: x[0] - x[1], [scipy.stats.norm(4), scipy.stats.norm(2), 0], 0.02
     )
     assert_agrees(estimate, math.log(tail(2**0.5)), resolves=0.1)
     assert estimate.binary
+    assert estimate.design_points[0].x == pytest.approx([3, 3, 0], abs=1e-3)
 
 
 def test_a_stored_run_resumes_for_its_own_model_only(tmp_path):
@@ -85,6 +187,7 @@ def test_nan_is_reported(edge):
     estimate = on_host(lambda x: np.where(x[:, 0] > edge, np.nan, 5 - x[:, 0]))
     assert estimate.status == "nan"
     assert estimate.calls < 100_000
+    assert float(estimate.warnings[-1].split("NaN at the input [")[1].split(",")[0]) > edge
 
 
 def test_the_users_exception_comes_back():
@@ -101,36 +204,31 @@ def test_a_limit_on_calls_is_reported():
 
 
 @pytest.mark.parametrize(
-    "law",
+    ("inputs", "correlation", "cause"),
     [
-        scipy.stats.lognorm(0.5),
-        scipy.stats.gumbel_r(3),
-        scipy.stats.weibull_min(1.5),
-        scipy.stats.t(4),
+        (0, None, "at least one"),
+        ({"a": "norm"}, None, "Input 'a' is 'norm'"),
+        ([scipy.stats.gamma], None, "parameters"),
+        (2, [[2, 1], [1, 2]], "covariance"),
+        (2, np.eye(3), "there are 2 inputs"),
+        (3, {(0, 1): 0.9, (1, 2): 0.9}, "eigenvalue"),
+        ({"a": 1}, {("a", "b"): 0.5}, "not a pair of scalar inputs"),
     ],
 )
-def test_inputs_are_accurate_to_eight_sigma(law):
-    z = np.array([-8.01, -5.5, -0.3, 1.234, 5.5, 8.01])
-    exact = np.where(z < 0, law.ppf(tail(-z)), law.isf(tail(z)))
-    np.testing.assert_allclose(Marginals([law] * 6)(jnp.asarray(z)), exact, rtol=2e-4)
-
-
-@pytest.mark.parametrize(
-    ("inputs", "cause"),
-    [
-        (0, "at least one"),
-        ([scipy.stats.poisson(3)], "not a continuous"),
-        ([scipy.stats.gamma], "parameters"),
-    ],
-)
-def test_bad_inputs_name_their_cause(inputs, cause):
+def test_bad_inputs_name_their_cause(inputs, correlation, cause):
     with pytest.raises(ValueError, match=cause):
-        rarejax.probability(0, jnp.sum, inputs)
+        rarejax.probability(0, jnp.sum, inputs, correlation=correlation)
 
 
-def test_a_remainder_that_nothing_leads_to_is_unresolved_above_the_covered_part():
-    """The score is flat, so every population dies at once. False-alarm rate 1e-3."""
-    estimate = rarejax.probability(0, lambda x: jnp.where(x[0] > 7, -1.0, 1.0), 1, rel_error=0.1)
-    assert estimate.status == "unresolved"
-    assert 0.5 < estimate.interval()[0] / scipy.stats.norm.sf(7) < 1
-    assert estimate.calls < 10**6
+def test_mistakes_in_a_limit_state_name_their_cause():
+    rng = np.random.default_rng(0)
+    for function, kind, cause in (
+        (lambda x: 3 - x[0] * rng.uniform(), ValueError, "randomness of its own"),
+        (lambda x: 3 - x[3], IndexError, "out of bounds"),
+        (lambda x: x[0] > 3, ValueError, "True or False"),
+        (lambda x: math.log(4 - x[0]), ValueError, r"domain error.*at the input \[\d"),
+    ):
+        with pytest.raises(kind, match=cause):
+            rarejax.probability(0, function, 3)
+    with pytest.raises(ValueError, match="True or False"):
+        LimitState(lambda x: x[0] > 2, 1)(jnp.zeros(1))

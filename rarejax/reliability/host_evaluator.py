@@ -1,0 +1,153 @@
+"""Run `Auto`'s compiled steps around a model that stays on the host.
+
+No program holds the model, so all limit states with as many inputs share one compilation.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core.cost import Cost
+from ..core.event import AbstractEvent, Outcome
+from ..runner import devices, hosts
+from ..runner.budget import Budget
+from ..runner.devices import AbstractTeam, Resident
+from ..runner.evaluator import Evaluator, real
+from .limit_states import Model
+
+_UNOPTIMIZED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_WORTH_OPTIMIZING = 2**27  # Numbers through all programs, by when they have lost a few seconds.
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    try:
+        jax.jit(lambda: (), compiler_options=_UNOPTIMIZED).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return _UNOPTIMIZED if jax.default_backend() == "cpu" else {}
+
+
+@functools.cache
+def _jitted(optimized: bool) -> Callable[..., Any]:
+    options = devices.compiler_options() | ({} if optimized else _quick_options())
+    return jax.jit(devices._call, static_argnums=0, compiler_options=options)
+
+
+class _Caller(AbstractTeam):
+    """The calling thread as the only worker. Most runs end before optimizing would pay."""
+
+    width = 1
+
+    def __init__(self, numbers: int):
+        self._quick_calls, self._calls = _WORTH_OPTIMIZING // numbers, itertools.count()
+
+    def place(self, items: Sequence[Any]) -> Resident:
+        return items[0]
+
+    def program(self, function: Callable[..., Any]) -> Callable[..., Resident]:
+        (static, arrays), calls = devices._separated(function), self._calls
+        return lambda *inputs: _jitted(next(calls) >= self._quick_calls)(static, arrays, *inputs)
+
+    def pick(self, select: Callable[..., Any], *values: Resident) -> Resident:
+        return select(*values)
+
+    def collect(self, value: Resident) -> list[Any]:
+        return [jax.tree.map(np.asarray, value)]
+
+    def _wait(self, value: Resident) -> None:
+        jax.block_until_ready(value)
+
+
+def _scores(margins: Float[np.ndarray, "points modes"]) -> Float[np.ndarray, " points"]:
+    """The worst mode's fourth root, which keeps its order and sign within a float32's range."""
+    worst = margins.min(axis=1)
+    return real(-np.sign(worst) * np.clip(np.abs(worst) ** 0.25, 1e-37, 1e37))
+
+
+def _outcomes(scores: np.ndarray, size: int) -> Outcome:
+    """Rows beyond the scores were not evaluated. They are safe, and cost nothing."""
+    padded = np.full(size, -np.inf, scores.dtype)
+    padded[: len(scores)] = scores
+    nans, calls = np.isnan(padded), (np.arange(size) < len(scores)).astype(np.int32)
+    padded[nans] = -np.inf
+    log_values = real(np.where(padded >= 0, 0, -np.inf))
+    return Outcome(
+        padded, log_values, real(np.zeros((size, 0))), Cost(calls, calls, nans.astype(np.int32))
+    )
+
+
+class HostEvent(AbstractEvent):
+    """Some mode's margin is at most 0. `HostEvaluator` evaluates it without this callback."""
+
+    model: Model
+    dim: int = eqx.field(static=True)
+
+    def __call__(self, noise: Float[Array, " dim"]) -> Outcome:
+        shape = jax.ShapeDtypeStruct((), noise.dtype)
+        score = jax.pure_callback(self._score, shape, noise, vmap_method="sequential")
+        return Outcome.of(score)
+
+    def _score(self, noise: Array) -> np.ndarray:
+        return _scores(self.model(np.asarray(noise)[None]))[0]
+
+
+class HostEvaluator(Evaluator):
+    """Makes no call in vain, and none beyond the model's limit.
+
+    Attributes:
+        nan_message: Names the first input that gave NaN outside a search.
+    """
+
+    def __init__(self, event: HostEvent, batch: int):
+        super().__init__(event, batch, frugal=True)
+        self.model, self.nan_message = event.model, ""
+        if not hosts.several():
+            self.team = _Caller(batch * event.dim)
+
+    @property
+    def losses(self) -> int:
+        return 0
+
+    def _evaluate(self, points: np.ndarray) -> Outcome:
+        function = self.model.function
+        affordable = points[: int(min(len(points), function.max_calls - function.calls))]
+        function.nan_input = None
+        scores = _scores(self.model(affordable)) if len(affordable) else real([])
+        return _outcomes(scores, len(points))
+
+    def __call__(self, noise: Resident, level: Resident | None = None) -> Resident:
+        results = []
+        for points in self.team.collect(noise):
+            results.append((self._evaluate(points), np.zeros((len(points), 0), bool)))
+            self.nan_message = self.nan_message or self.model.function.nan_message()
+        return self.team.place(results)
+
+    def at(self, points: Float[np.ndarray, "points dim"], budget: Budget) -> Outcome:
+        outcomes = self._evaluate(points)
+        budget.charge(Cost(outcomes.cost.calls, outcomes.cost.work, 0 * outcomes.cost.nans))
+        return outcomes
+
+
+class CountingBudget(Budget):
+    """Takes its calls from the model's own count, so that none goes uncharged."""
+
+    def follow(self, model: Model) -> None:
+        """Count from here on. A resumed run does not pay twice for its opening checks."""
+        function, self._function = model.function, model.function
+        self._earlier = max(self.calls - function.calls, 0)
+        function.max_calls -= self._earlier
+        self.update()
+
+    def update(self) -> None:
+        self.calls = self.work = self._earlier + self._function.calls
+
+    def charge(self, cost: Any) -> None:
+        super().charge(cost)
+        self.update()

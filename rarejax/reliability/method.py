@@ -1,0 +1,131 @@
+"""`Auto` for a limit state on the host, with the mixture alone where splitting cannot help."""
+
+import math
+from collections.abc import Iterator
+
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Key
+
+from ..auto import Auto
+from ..auto.draws import draws
+from ..auto.method import Result
+from ..auto.plan import Fit, Plan
+from ..auto.tally import Tally
+from ..core import trees
+from ..core.estimate import Estimate
+from ..core.ladder import Ladder
+from ..core.status import Objection
+from ..estimators.covered import add_parts
+from ..proposals.components import Components
+from ..runner.budget import Budget
+from ..runner.gather import run_until
+from .finder import DesignPointFinder
+from .host_evaluator import HostEvaluator, HostEvent
+from .limit_states import Model
+
+_SPLITTING_SHARE = 0.6  # Of the calls that are left, which the least splitting may take.
+_PLATEAU = 4.0  # A pilot that stalls at this many times the covered part bounds nothing of use.
+_FEWEST_DRAWS = 4096  # Without a cap, if the limit allows. Weights are skewed.
+_PATIENT_DRAWS = 2**18  # By then a heavy tail, or a lack of failures, is here to stay.
+
+
+class AutoForLimitStates(Auto):
+    """A plan with an infinite cap is importance sampling alone, whose weights' tail is tested."""
+
+    evaluator: HostEvaluator
+    finder: DesignPointFinder
+
+    def __init__(self, model: Model, max_calls: int | None):
+        self.model = model
+        super().__init__(HostEvent(model, model.dim), DesignPointFinder(model, max_calls))
+
+    def _evaluator(self) -> HostEvaluator:
+        assert isinstance(self.event, HostEvent)
+        return HostEvaluator(self.event, self.settings.batch)
+
+    def _confirm(self, budget: Budget) -> bool:
+        agrees = self.model.confirm()
+        budget.charge(Estimate.nothing())
+        return agrees
+
+    def probe(self, key: Key[Array, ""], budget: Budget) -> str:
+        route = super().probe(key, budget)
+        return route if self._confirm(budget) or route == "cover" else "count"
+
+    def tune(self, key: Key[Array, ""], components: Components, budget: Budget) -> Fit:
+        before = budget.calls
+        fit = self.finder.replacement() or super().tune(key, components, budget)
+        self._confirm(budget)
+        fit = self.finder.replacement() or fit  # Tuning asks the finder too.
+        if (
+            fit.variance == 0 and budget.calls > before + self.settings.batch
+        ):  # No draw failed, so no mass is known.
+            return Fit(Components.at(np.zeros((0, components.dim))))
+        return fit
+
+    def pilot(
+        self, key: Key[Array, ""], fit: Fit, log_cap: float, budget: Budget
+    ) -> tuple[Plan, np.ndarray]:
+        alone = Plan(fit.components, math.inf, Ladder([-math.inf, 0]), fit.log_mass, -math.inf)
+        nothing, mixing = np.zeros((0, self.event.dim)), len(fit.components) > 0
+        if mixing and self._least_splitting(fit) > _SPLITTING_SHARE * budget.calls_left:
+            return alone, nothing
+        plan, points = super().pilot(key, fit, log_cap, budget)
+        log_last = np.sum(np.asarray(plan.ladder.log_ratios)[: int(plan.ladder.size) - 1])
+        stalled = plan.log_remainder == -math.inf and log_last > fit.log_mass + math.log(_PLATEAU)
+        return (alone, nothing) if mixing and stalled and not budget.exhausted else (plan, points)
+
+    def _least_splitting(self, fit: Fit) -> float:
+        """The calls of a pilot and the fewest populations."""
+        settings = self.settings
+        levels = (fit.log_mass + math.log(settings.negligible)) / math.log(settings.survival)
+        chains = 2 * settings.batch + settings.fewest_populations * settings.chains[0]
+        return levels * settings.chain_length * chains
+
+    def estimate(
+        self, key: Key[Array, ""], plan: Plan, budget: Budget, revisable: bool = False
+    ) -> tuple[Estimate, Tally]:
+        if plan.log_cap < math.inf:
+            return super().estimate(key, plan, budget, revisable)
+        fewest = min(_FEWEST_DRAWS, (budget.max_calls or math.inf) / 2)
+
+        def done(tally: Tally) -> bool:
+            if budget.exhausted or tally.covered.replicas < fewest:
+                return bool(budget.exhausted)
+            total, patient = _with_doubt(tally), tally.covered.replicas < _PATIENT_DRAWS
+            if total.objections:
+                return not patient
+            return total.rel_error <= budget.rel_error
+
+        def steps(tally: Tally) -> Iterator[Tally]:
+            mixture, own_key = plan.mixture(self.settings), jr.fold_in(key, plan.revision)
+            for batch in draws(own_key, self.evaluator, mixture, tally.batches):
+                budget.charge(batch.outcomes.cost)
+                if evaluated := int(batch.outcomes.cost.calls.sum()):  # The limit may cut it short.
+                    tally = tally.with_draws(trees.index(batch, slice(evaluated)), math.inf)
+                yield tally
+
+        empty = Tally.empty(len(plan.components), self.event.dim)
+        tally = run_until(done, empty, steps, lambda tally: tally.covered, budget, "coverage")
+        return budget.settle(_with_doubt(tally)), tally
+
+    def design_points(self, result: Result, budget: Budget) -> np.ndarray:
+        """The finder's. An event that was counted has had no search, and gets a short one now."""
+
+        def sought() -> np.ndarray:
+            self.finder.explain(result.failures.astype(float), budget)
+            return self.finder.design_points.points
+
+        if result.plan is not None or len(result.failures) == 0:
+            return self.finder.design_points.points
+        return budget.remembered("design points", sought)
+
+
+def _with_doubt(tally: Tally) -> Estimate:
+    """The covered part, allowing for one more weight like its largest."""
+    covered = tally.covered
+    if not covered.survivors:
+        return Estimate.nothing(log_ceiling=0.0, flags=covered.flags)
+    total = add_parts([covered], [covered.log_largest - math.log(covered.replicas)])
+    return total.objecting(covered.objections & (Objection.HEAVY_TAIL | Objection.FEW_EVENTS))

@@ -27,7 +27,7 @@ def _nested(lines: list[Text]) -> list["Text | _Group"]:
     stack = [_Group(0, "", [])]
     for number, text in lines:
         text = continued(text) or text + "\n"
-        if re.search(r'\]("\s*[;)]*\s*$|\.T\b)', text) and text.count('"') < 2:
+        if re.search(r'\]("[\s;)]*+$|\.T\b)', text) and text.count('"') < 2:
             raise ValueError(
                 f"line {number}: the brackets are transposed; use `transpose` for that"
             )

@@ -15,6 +15,8 @@ EMPTY, DASH, SEVERAL = -(2**60), -(2**60) + 1, -(2**60) + 2
 _SEPARATORS = ";|&\t,"  # Where two occur, the later one is inside a cell.
 _MARGIN = " " + _SEPARATORS
 _QUOTED = re.compile(r'"[^"]*"')
+# A spreadsheet that took a whole line for one cell has put quotes round it, and doubled its own.
+_ONE_CELL = re.compile(r'"(?:[^"]|"")*+"|[^"]*+"?[^"]*+')
 _DECIMAL_COMMA = re.compile(r"-?[0-9]+,0+")
 _MIXED = "it mixes separators; keep to one kind, and a row a line"
 
@@ -31,9 +33,17 @@ class Row(NamedTuple):
         """The cells that are not empty."""
         return self.cells if self.separator == " " else self.cells[self.cells != EMPTY]
 
-    def after(self, columns: int) -> "Row":
-        several = {i - columns: numbers for i, numbers in self.several.items() if i >= columns}
-        return self._replace(cells=self.cells[columns:], several=several)
+    def only(self, columns: np.ndarray) -> "Row":
+        """The cells in these columns, which rise."""
+        several = {
+            int(np.searchsorted(columns, i)): cell
+            for i, cell in self.several.items()
+            if i in columns
+        }
+        return self._replace(cells=self.cells[columns], several=several)
+
+    def without_first(self) -> "Row":
+        return self.only(np.arange(1, len(self.cells)))
 
 
 class Table(NamedTuple):
@@ -135,13 +145,25 @@ def _row(number: int, text: str, separator: str, lists: bool, known: dict[str, l
     return Row(number, np.array(values, np.int64), several, text, separator)
 
 
+def _without_spacing(rows: list[Row], separator: str) -> list[Row]:
+    """Drops the left margin, and the columns that only come from doubled tabs."""
+    used = np.zeros(max(len(row.cells) for row in rows), bool)
+    for row in rows:
+        used[: len(row.cells)] |= row.cells != EMPTY
+    kept = np.maximum.accumulate(used)
+    if separator == "\t":
+        kept = used | ~np.maximum.accumulate(used[::-1])[::-1]
+    return (
+        rows if kept.all() else [row.only(np.flatnonzero(kept[: len(row.cells)])) for row in rows]
+    )
+
+
 def read_table(text: str, *, lists: bool = False) -> Table:
     """If the rows are `lists`, any separators will do, and 101 is a number, not three bits."""
     body = body_of(plain_text(text))
     lines = unbracketed(body.lines)
-    # A spreadsheet that took each line for one cell has put quotes round it.
-    if all(_QUOTED.fullmatch(t.strip(_MARGIN)) or t.count('"') < 2 for _, t in lines):
-        lines = [(number, text.replace('"', " ")) for number, text in lines]
+    if all(_ONE_CELL.fullmatch(text.strip(_MARGIN)) for _, text in lines):
+        lines = [(number, re.sub(r'"("?)', r"\1", text)) for number, text in lines]
     if not lists and all(re.fullmatch("[01]{2,}", text.strip(_MARGIN)) for _, text in lines):
         lines = [(number, " ".join(text.strip(_MARGIN))) for number, text in lines]
     if any("," in text and re.search(r'[0-9]"?[\s;|]+"?-?[0-9]|",', text) for _, text in lines):
@@ -153,8 +175,7 @@ def read_table(text: str, *, lists: bool = False) -> Table:
     if len(rows) == 1 and rows[0].several and "+" not in rows[0].text:
         raise ValueError(f"line {rows[0].number}: {_MIXED}")
     if separator != " ":
-        margin = min(int(np.argmax(row.cells != EMPTY)) for row in rows)
-        rows = [row.after(margin) for row in rows] if margin else rows
+        rows = _without_spacing(rows, separator)
     return Table(rows, body.named_columns, body.warnings, body.skipped)
 
 

@@ -35,7 +35,7 @@ def without_corner(table: Table, *, lists: bool = False) -> Table:
         skipped = [*skipped, f"line {first.number}, which numbers the columns"]
     else:
         return table
-    rows = [row.after(1) for row in body]
+    rows = [row.without_first() for row in body]
     return Table(rows, _width(rows), table.warnings, [*skipped, "the number of each row"])
 
 
@@ -75,5 +75,5 @@ def without_labels(table: Table, labels: str | None, judge: Judge) -> Table:
         1, _first_column(rows), "the first column"
     ):
         skipped.append("the number of each row")
-        rows = [row.after(1) for row in rows]
+        rows = [row.without_first() for row in rows]
     return Table(rows, table.named_columns, warnings, skipped)

@@ -67,7 +67,7 @@ def _is_note(text: str, neighbour: str) -> bool:
         return False
     if 2 * len(values) < len(own):
         return not re.fullmatch(r"(?=.{3})[01]*+.[01]*+", " ".join(own))
-    words = (field for field in own if field not in values)
+    words = (field for field in own if not _VALUE.fullmatch(field))
     return len(own) != len(row) and any(re.search(r"[^\W\d_]{2}|[:=]", word) for word in words)
 
 

@@ -32,9 +32,7 @@ def _cells(rows: list[Row], width: int | None = None) -> list[Row]:
     lengths = {len(row.cells) for row in rows}
     if not marked and len(lengths) == 1:
         used = np.any([row.cells != EMPTY for row in rows], axis=0)
-        if rows[0].separator != "\t":  # Only the margins go.
-            used = np.maximum.accumulate(used) & np.maximum.accumulate(used[::-1])[::-1]
-        kept = [np.flatnonzero(used)] * len(rows)
+        kept = [np.arange(np.argmax(used), len(used) - np.argmax(used[::-1]))] * len(rows)
     else:
         kept = [np.flatnonzero(row.cells != EMPTY) for row in rows]
         for row, columns in zip(rows, kept, strict=True):
@@ -43,13 +41,10 @@ def _cells(rows: list[Row], width: int | None = None) -> list[Row]:
                 other = "others mark a zero block" if marked else "the rows differ in length"
                 raise ValueError(f"line {row.number}: a cell is empty, but {other}")
     width = len(kept[0]) if width is None else width
-    tidy = []
     for row, columns in zip(rows, kept, strict=True):
         if len(columns) != width or width == 0:
             raise ValueError(f"line {row.number}: {len(columns)} values, not {width or 'some'}")
-        several = {int(np.searchsorted(columns, i)): cell for i, cell in row.several.items()}
-        tidy.append(row._replace(cells=row.cells[columns], several=several))
-    return tidy
+    return [row.only(columns) for row, columns in zip(rows, kept, strict=True)]
 
 
 def _shifts(rows: list[Row], size: int) -> _Shifts:

@@ -88,7 +88,7 @@ def _dense(rows: list[Row], place: str, m: int, n: int, by_columns: bool) -> np.
 
 def chosen_variable(text: str) -> tuple[str, list[str], list[str]]:
     """The text of the parity-check matrix without its name, then warnings and what was skipped."""
-    if re.match(r'\s*\{\s*"', text):
+    if re.match(r'\s*\{\s*"[^"\n]*"\s*:', text):
         try:
             keys, reader = list(json.loads(text)), json.JSONDecoder()
             heads = list(_JSON_NAME.finditer(text))

@@ -85,6 +85,11 @@ PROGRAMS = {
     "json": lambda table: json.dumps(table.tolist()),
     "indented json": lambda table: json.dumps(table.tolist(), indent=2),
     "json object": lambda table: json.dumps({"G": [[1, 1]], "H": table.tolist(), "n": 7}),
+    "fenced dict": lambda table: f"```\n{ {'H': table.tolist()} }\n```",
+    "doubled tabs": lambda table: joined(table, "\t\t"),
+    "one quoted cell": lambda table: delimited(
+        [[joined([row], '","', '"', '"')] for row in table], ";"
+    ),
     "numpy repr": lambda table: "H = np." + np.array_repr(table.astype("i2"), max_line_width=30),
     "numpy print": lambda table: np.array_str(table, max_line_width=20),
     "tuples": lambda table: str(tuple(map(tuple, table.tolist()))),

@@ -221,10 +221,23 @@ def rectangle(lines: list[Line], width: int | None = None) -> np.ndarray:
     return np.array([line.values for line in lines], np.int64).reshape(len(lines), width)
 
 
-def gap_warnings(rows: list[Row]) -> list[str]:
-    """Two matrices, one under the other, would pass for one."""
+def outline_warnings(table: Table) -> list[str]:
+    """About a last column that is empty, and two matrices that would pass for one."""
+    rows, warnings = table.rows, []
+    if all(row.cells[-1] == EMPTY for row in rows):
+        if table.named_columns > used_width(rows):
+            raise ValueError(
+                f"line {rows[0].number}: the heading has {table.named_columns} columns, "
+                f"but those after {used_width(rows)} are empty; write their values out"
+            )
+        warnings.append(f"every row ends in an empty cell, which leaves {used_width(rows)} columns")
     steps = np.diff([row.number for row in rows])
-    if len(steps) < 2 or np.ptp(steps) == 0 or steps.min() == 0:
-        return []
-    number = rows[int(np.argmax(steps > steps.min())) + 1].number
-    return [f"the rows from line {number} stand apart from those above, but were read with them"]
+    if len(steps) > 1 and 0 < steps.min() < steps.max():
+        number = rows[int(np.argmax(steps > steps.min())) + 1].number
+        warnings.append(f"the rows from line {number} stand apart, but were read with those above")
+    return warnings
+
+
+def used_width(rows: list[Row]) -> int:
+    """Up to the last cell that is not empty."""
+    return max(int(np.flatnonzero(row.cells != EMPTY).max(initial=-1)) + 1 for row in rows)

@@ -2,9 +2,7 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
-from .cells import EMPTY, Row, Table
+from .cells import EMPTY, Row, Table, used_width
 from .notes import counts_up
 
 # Told the rows and an axis, 0 for the first row and 1 for the first column, which counts up.
@@ -16,27 +14,26 @@ def _first_column(rows: list[Row]) -> list[int]:
     return [int(row.cells[0]) for row in rows]
 
 
-def _width(rows: list[Row]) -> int:
-    return max(int(np.flatnonzero(row.cells != EMPTY).max(initial=-1)) + 1 for row in rows)
-
-
 def without_corner(table: Table, *, lists: bool = False) -> Table:
     """Drops both kinds of label where a heading leaves its corner free, as a data frame does."""
     (first, *body), skipped = table.rows, table.skipped
-    if table.named_columns == _width(table.rows) - 1 > 0 and counts_up(_first_column(table.rows)):
+    if table.named_columns == used_width(table.rows) - 1 > 0 and counts_up(
+        _first_column(table.rows)
+    ):
         body = table.rows
     elif (
         body
         and len(first.values) > 2
         and counts_up(first.values.tolist())
         and counts_up(_first_column(body))
-        and (first.cells[0] == EMPTY or (not lists and len(first.values) == _width(body) - 1))
+        and (first.cells[0] == EMPTY or (not lists and len(first.values) == used_width(body) - 1))
     ):
         skipped = [*skipped, f"line {first.number}, which numbers the columns"]
     else:
         return table
     rows = [row.without_first() for row in body]
-    return Table(rows, _width(rows), table.warnings, [*skipped, "the number of each row"])
+    named = table.named_columns if body is table.rows else len(first.values)
+    return Table(rows, named, table.warnings, [*skipped, "the number of each row"])
 
 
 def without_labels(table: Table, labels: str | None, judge: Judge) -> Table:
@@ -44,7 +41,7 @@ def without_labels(table: Table, labels: str | None, judge: Judge) -> Table:
     if labels is None and (bare := without_corner(table)) is not table:
         return bare
     rows, warnings, skipped = table.rows, list(table.warnings), list(table.skipped)
-    if len(rows) > 1 and (width := _width(rows[1:])) > 2:
+    if len(rows) > 1 and (width := used_width(rows[1:])) > 2:
         sizes = len(rows) - 1, width
         if (
             tuple(rows[0].values) in (sizes, sizes[::-1])
@@ -67,13 +64,13 @@ def without_labels(table: Table, labels: str | None, judge: Judge) -> Table:
     heading = rows[0].values.tolist()
     if len(heading) > 3 and counts_up(heading[1:]) and counts_up(_first_column(rows[1:])):
         heading = heading[1:]  # Any number may fill the corner.
-    has_heading = table.named_columns > 0
-    if len(rows) > 1 and not has_heading and is_label(0, heading, f"line {rows[0].number}"):
+    named = table.named_columns
+    if len(rows) > 1 and not named and is_label(0, heading, f"line {rows[0].number}"):
         skipped.append(f"line {rows[0].number}, which numbers the columns")
-        rows = rows[1:]
+        rows, named = rows[1:], len(heading)
     if min(len(row.cells) for row in rows) > 1 and is_label(
         1, _first_column(rows), "the first column"
     ):
         skipped.append("the number of each row")
-        rows = [row.without_first() for row in rows]
-    return Table(rows, table.named_columns, warnings, skipped)
+        rows, named = [row.without_first() for row in rows], max(named - 1, 0)
+    return Table(rows, named, warnings, skipped)

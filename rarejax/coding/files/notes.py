@@ -12,6 +12,7 @@ NO_VALUE = r"-{1,3}|(?i:nan|na|null|none)"
 TRUTH = r"(?i:true|false)"
 _VALUE = re.compile(rf"{NUMBER}|{NO_VALUE}|{TRUTH}|[0-9]+(?:\+[0-9]+)+")
 _FIELD = re.compile(r'[^\s,;|&"\[\]{}()]+')
+_BETWEEN_CELLS = re.compile(r"[,;|&\t]")
 _COMMENT = re.compile(r"#|%|//|```")
 # These would pass for comments.
 _CELL_ERROR = re.compile(
@@ -60,6 +61,11 @@ def _is_note(text: str, neighbour: str) -> bool:
         return False
     if _numbered_columns(text) and re.match(r"\W*[^\W\d]", text):
         return True
+    cells = [cell.strip(' "') for cell in _BETWEEN_CELLS.split(text)]
+    odd = [cell for cell in cells if cell and not _VALUE.fullmatch(cell)]
+    in_columns = len(cells) == len(_BETWEEN_CELLS.split(neighbour))
+    if in_columns and len(odd) == 1 and sum(map(bool, cells)) > 2:
+        return False
     fills_a_row = len(values) >= max(len(row) - 1, 2)
     if fills_a_row and (len(row) > 3 or set(values) <= {"-1", "0", "1"}):
         return False

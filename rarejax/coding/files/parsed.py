@@ -75,6 +75,8 @@ class Choice(NamedTuple):
 
 def choose_name(matrices: Sequence[str], others: Sequence[str] = ()) -> Choice:
     """The only one of these named matrices, or else the one that is named H."""
+    if not matrices:
+        raise ValueError("it holds no numeric matrix")
     chosen = matrices if len(matrices) == 1 else [name for name in matrices if name in ("H", "h")]
     if len(chosen) != 1:
         raise ValueError(

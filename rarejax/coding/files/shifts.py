@@ -11,7 +11,7 @@ import scipy.sparse
 from ..codes.lifting import lift
 from ..codes.nr import PUNCTURED_COLUMNS
 from .base_graphs import recognize, size_warnings
-from .cells import DASH, EMPTY, SEVERAL, Row, Table, gap_warnings
+from .cells import DASH, EMPTY, SEVERAL, Row, Table, outline_warnings
 from .labels import without_labels
 from .parsed import Hints, Parsed, check_size_at
 
@@ -165,7 +165,7 @@ def read_shift_table(table: Table, hints: Hints) -> Parsed:
     table = without_labels(table, hints.labels, functools.partial(_are_labels, size=bound))
     rows = _cells(table.rows)
     shifts = _shifts(rows, size)
-    doubts = gap_warnings(rows) + (_misaligned(rows) if shifts.layers[0].min() >= 0 else [])
+    doubts = outline_warnings(table) + (_misaligned(rows) if shifts.layers[0].min() >= 0 else [])
     return _bare(shifts, hints, size).noting(table.warnings + doubts, table.skipped)
 
 

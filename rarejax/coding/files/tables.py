@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .cells import EMPTY, Line, Row, Table, flatten, gap_warnings, plain_lines, rectangle
+from .cells import EMPTY, Line, Row, Table, flatten, outline_warnings, plain_lines, rectangle
 from .labels import without_labels
 from .parsed import Hints, Parsed, check_size_at, ones_at
 
@@ -27,12 +27,7 @@ def read_dense(table: Table) -> Parsed:
     filled = [np.flatnonzero(row.cells != EMPTY).tolist() for row in rows]
     if matrix.all() and (odd := [i for i, cells in enumerate(filled) if cells != filled[0]]):
         raise ValueError(f"line {rows[odd[0]].number}: a cell is empty; write its value out")
-    warnings = table.warnings + gap_warnings(rows)
-    if all(row.cells[-1] == EMPTY for row in rows) or table.named_columns > matrix.shape[1]:
-        warnings.append(
-            f"every row ends in an empty cell, which was left out; there are {matrix.shape[1]} "
-            "columns without it"
-        )
+    warnings = table.warnings + outline_warnings(table)
     return Parsed(matrix, "dense text", (), warnings, table.skipped, ["labels"])
 
 

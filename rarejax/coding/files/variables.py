@@ -1,6 +1,5 @@
 """Text that names its matrices: Octave's files, JSON objects, and assignments such as `H = [`."""
 
-import json
 import re
 
 import numpy as np
@@ -9,7 +8,8 @@ from .cells import DASH, Row, flatten, plain_lines, read_table, rectangle
 from .parsed import Choice, Parsed, check_size_at, choose_name, ones_at
 
 _OCTAVE_NAME = re.compile(r"^[#%] name: (.*)\n(?=[#%] type: )", re.MULTILINE)
-_JSON_NAME = re.compile(r'"([^"\n]{0,80})"\s*:\s*(?=\[\s*\[)')
+_JSON_OBJECT = re.compile(r"""(?:\s|(?:#|//|```).*+)*+\{\s*+(["']).*?\1\s*:""")
+_JSON_NAME = re.compile(r"""["']([^"'\n]{0,80})["']\s*+:\s*+""")
 _ASSIGNMENT = re.compile(
     r"^[ \t]*+(?:[^\W\d]\w*+[ \t]++){0,4}([^\W\d][\w.]*+)(?:\[\w*\])*+"
     r"[ \t]*+=(?=[ \t]*+(?:[\w.]+\()?[\[{]|[ \t]*+$)",
@@ -88,14 +88,14 @@ def _dense(rows: list[Row], place: str, m: int, n: int, by_columns: bool) -> np.
 
 def chosen_variable(text: str) -> tuple[str, list[str], list[str]]:
     """The text of the parity-check matrix without its name, then warnings and what was skipped."""
-    if re.match(r'\s*\{\s*"[^"\n]*"\s*:', text):
-        try:
-            keys, reader = list(json.loads(text)), json.JSONDecoder()
-            heads = list(_JSON_NAME.finditer(text))
-            matrices = [(h[1], h.end(), reader.raw_decode(text, h.end())[1]) for h in heads]
-        except (ValueError, RecursionError) as error:
-            raise ValueError(f"it begins as JSON, but is not: {str(error)[:80]}") from None
-        choice, start, end = _chosen([(key, 0, 0) for key in keys], matrices)
+    if _JSON_OBJECT.match(text):
+        sections = _sections(text, list(_JSON_NAME.finditer(text)))
+        matrices = [
+            (name, start, text.rfind("]", start, end) + 1 or end)
+            for name, start, end in sections
+            if re.match(r"\[\s*\[", text[start:end])
+        ]
+        choice, start, end = _chosen(sections, matrices)
         return _only(text, start, end), choice.warnings, choice.skipped
     warnings, skipped = list[str](), list[str]()
     heads = list(_ASSIGNMENT.finditer(text)) if "=" in text else []

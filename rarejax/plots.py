@@ -22,9 +22,8 @@ from .runner.atomic import write_atomically
 
 __all__ = ["error_rates", "pattern_shares", "plot_files", "stages", "tuning_history"]
 
-_SETTINGS = [field.name for field in dataclasses.fields(Receiver)[1:]]
 _SHOWN = (
-    *dict.fromkeys([*_SETTINGS, "check_clip", "weights"]),
+    *(field.name for field in dataclasses.fields(Receiver)[1:]),
     "channel",
     "channel_name",
     "modulation",
@@ -168,7 +167,7 @@ def plot_matrix(code: Code, out: str | os.PathLike) -> None:
     def draw(ax: Axes) -> None:
         rows, columns = code.matrix.tocoo().coords
         cell = 72 * 5 / max(code.n, 1.4 * code.m)  # About the points that a column gets.
-        style = {"markersize": min(max(0.8 * cell, 0.6), 20), "markeredgewidth": 0}
+        style: dict[str, Any] = {"markersize": min(max(0.8 * cell, 0.6), 20), "markeredgewidth": 0}
         ax.plot(columns, rows, "ks", rasterized=code.edges > _MOST_DOTS, **style)
         for name, colour in (("punctured", "C1"), ("shortened", "C0")):
             if len(bits := getattr(code, name)):

@@ -76,7 +76,7 @@ def read_nr_list(lines: list[Line], lifting: int | None) -> Parsed:
     if lifting is None:
         raise ValueError("this 5G NR table serves many block sizes; choose one with `lifting`")
     chosen, row = _lifting_set(lifting), 0
-    shifts = np.full(base_graph(1).shape[1:], -1)
+    shifts = np.full_like(base_graph(1)[0], -1)
     for line in _without_set_numbers(lines):
         if len(line.values) - _SETS not in (1, 2) or line.values.min() < 0:
             raise ValueError(f"line {line.number}: expected a row, a column and 8 shifts from 0 up")

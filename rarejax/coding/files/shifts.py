@@ -171,8 +171,9 @@ def read_shift_table(table: Table, hints: Hints) -> Parsed:
 
 def read_shift_array(array: np.ndarray, hints: Hints) -> Parsed:
     """From a binary file, in which NaN may mark a zero block."""
-    size = _block_size(hints, "the array", *array.shape)
-    check_size_at("the array", *array.shape, array.size)
+    m, n = array.shape
+    size = _block_size(hints, "the array", m, n)
+    check_size_at("the array", m, n, m * n)
     with np.errstate(invalid="ignore"):
         array = np.where(np.isnan(array), -1, array.astype(float))
         if len(bad := np.argwhere(~(np.abs(array) < 2**53) | (array != np.round(array)))):

@@ -1,5 +1,6 @@
 """Fit the mixture to the event by the cross-entropy method (Rubinstein, 1997)."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 
@@ -12,6 +13,7 @@ from ..proposals.components import Components, refit
 from ..runner.budget import Budget
 from ..runner.evaluator import Evaluator
 from .draws import collect_failures, draws
+from .gradient import finished, pays
 from .plan import Fit
 from .settings import Settings
 
@@ -29,7 +31,12 @@ def fit_mixture(
     settings: Settings,
     budget: Budget,
 ) -> Fit:
-    """Cross-entropy steps. After the first, its heaviest failures may bring new components."""
+    """Cross-entropy steps, and then gradient steps if those are asked for or should pay.
+
+    After the first step, its heaviest failures may bring new components. The variance is the closed
+    form's in any case, so that gradient steps do not lower the cap and enlarge the remainder.
+    """
+    calls, work = budget.calls, budget.work
     variance, batches = 0.0, -(-settings.tuning_draws // evaluator.batch)
     for step in range(settings.tuning_steps):
         if len(parts) == 0 or budget.calls_spent > settings.planning_share:
@@ -50,7 +57,18 @@ def fit_mixture(
         if step == 0 and settings.tuning_steps > 1 and heavy.any():
             worst = np.argsort(-failures.log_weights)[: min(heavy.sum(), evaluator.batch)]
             parts = parts.joined(find_near(find_key, failures.points[worst], parts))
-    return Fit(parts.heaviest(settings.capacity).by_width(), variance)
+    parts, use = parts.heaviest(settings.capacity).by_width(), settings.gradient.use
+    if use is None and variance and budget.calls_spent <= settings.planning_share:
+        draw_work = max((budget.work - work) / (budget.calls - calls), 1)
+        use = pays(variance, draw_work, parts.dim, settings, budget)
+    if use:
+        parts = finished(jr.fold_in(key, settings.tuning_steps), evaluator, parts, settings, budget)
+    return Fit(parts, variance)
+
+
+def with_gradient(settings: Settings, use: bool | None) -> Settings:
+    """The same settings, with gradient steps always, never, or for None where they pay."""
+    return dataclasses.replace(settings, gradient=dataclasses.replace(settings.gradient, use=use))
 
 
 def on_trial(new: Components, log_mass: float) -> Components:

@@ -35,6 +35,8 @@ from .results.error_rate import ErrorRate, Findings
 from .search.pattern_finder import PatternFinder
 
 METHODS = ("auto", "direct", "lis", "splitting", "mixture", "sphere")
+_TUNINGS = ("closed-form", "gradient")
+_DEFAULT_TUNING = {"auto": None, "mixture": "gradient", "sphere": "gradient"}
 _DEFAULT_SECONDS = 3600.0
 
 
@@ -49,6 +51,7 @@ def error_rates(
     lis: LinkedOptions | None = None,
     patterns: Sequence[Pattern | Sequence[int]] | None = None,
     search: bool = True,
+    tune: str | None = None,
     out: str | os.PathLike | None = None,
     progress: bool | None = None,
     **settings: Any,
@@ -67,6 +70,8 @@ def error_rates(
         lis: Your own settings for LIS.
         patterns: Sets of bits for the mixture, besides those that the search finds.
         search: If false, the mixture holds the given patterns only.
+        tune: How the mixture is finished: closed-form or gradient. By default mixture and sphere
+            take gradient steps, and auto takes them where they save more work than they cost.
         out: A file for results and checkpoints. The same call resumes from it, or goes on to a
             smaller `rel_error` or a higher limit.
         progress: Whether to show a bar; by default only on a terminal.
@@ -83,6 +88,10 @@ def error_rates(
         raise ValueError(f"η, ω and chain lengths belong to the method lis, not {method}.")
     if (patterns is not None or not search) and method not in ("auto", "mixture"):
         raise ValueError(f"Patterns belong to the methods auto and mixture, not {method}.")
+    if tune is not None and tune not in _TUNINGS:
+        raise ValueError(f"`tune` is {tune!r}. Choose from {', '.join(_TUNINGS)}.")
+    if tune is not None and method not in _DEFAULT_TUNING:
+        raise ValueError(f"`tune` belongs to the methods auto, mixture and sphere, not {method}.")
     if max_frames is None and max_seconds is None and rel_error > 0:
         max_seconds = _DEFAULT_SECONDS
     limits = (rel_error, max_frames, max_seconds, progress)
@@ -100,13 +109,15 @@ def error_rates(
         )
     sets = checked_sets(code, patterns or ())
     finder = PatternFinder(jr.fold_in(key, 0), code, patterns=sets, search=search)
+    tune = tune or _DEFAULT_TUNING.get(method)
+    gradient = tune == "gradient"
     run: Any = {
-        "auto": AutoSweep(finder),
+        "auto": AutoSweep(finder, gradient if tune else None),
         "direct": by_counting,
         "lis": functools.partial(by_linking, options=lis or LinkedOptions()),
         "splitting": by_splitting,
-        "mixture": MixtureSweep(finder, bool(sets), search),
-        "sphere": by_sphere,
+        "mixture": MixtureSweep(finder, bool(sets), search, gradient),
+        "sphere": functools.partial(by_sphere, gradient=gradient),
     }[method]
     defining = {
         "n": code.n,
@@ -116,6 +127,7 @@ def error_rates(
         **receiver.describe(),
         "requested_method": method,
         "key": np.asarray(jr.key_data(key)).tolist(),
+        **({} if tune == _DEFAULT_TUNING.get(method) else {"tune": tune}),
     }
     extras = {"code": code.name, "rel_error": rel_error, "seed": seed, "version": __version__}
     tuning = {

@@ -1,16 +1,14 @@
 """A mixture for an event that sees only on which side of a threshold each coordinate lies."""
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.special import log_ndtr
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Float, Key
 
-from .base import AbstractProposal
-from .mixture import Mixture
+from .mixture import AbstractMixture, Mixture
 
 
-class BernoulliMixture(AbstractProposal):
+class BernoulliMixture(AbstractMixture):
     """Draws from a mixture of unit widths, but weighs by the chances of the sides alone.
 
     For such an event that is unbiased, and spares the variance of where a coordinate falls within
@@ -25,24 +23,25 @@ class BernoulliMixture(AbstractProposal):
     def dim(self) -> int:  # type: ignore[override]
         return self.mixture.dim
 
-    def choose(self, key: Key[Array, ""]) -> Int[Array, ""]:
-        return self.mixture.choose(key)
+    @property
+    def plain(self) -> Mixture:
+        return self.mixture
+
+    def with_plain(self, plain: Mixture) -> "BernoulliMixture":
+        return BernoulliMixture(plain, self.threshold)
 
     def sample(self, key: Key[Array, ""]) -> Float[Array, " dim"]:
         return self.mixture.sample(key)
 
-    def log_ratios(self, points: Float[Array, "batch dim"]) -> Float[Array, " batch"]:
+    def statistics(self, points: Float[Array, "batch dim"]) -> Float[Array, "batch dim"]:
+        return (points < self.threshold).astype(points.dtype)
+
+    def linear_form(self) -> tuple[Mixture, Float[Array, ""]]:
         edge, shifts = self.threshold, self.mixture.shifts
-        below = jnp.where(shifts == 0, 0, log_ndtr(edge - shifts) - log_ndtr(edge))
-        above = jnp.where(shifts == 0, 0, log_ndtr(shifts - edge) - log_ndtr(-edge))
-        # A component's log ratio is linear in the sides, as a Gaussian's is in the point.
-        slopes = below - above
-        log_weights = jax.nn.log_softmax(self.mixture.log_weights)
-        log_weights += jnp.sum(above + slopes**2 / 2, axis=1)
-        linear = eqx.tree_at(
-            lambda mixture: (mixture.shifts, mixture.log_weights),
-            self.mixture,
-            (slopes, log_weights),
+        changes = (
+            log_ndtr(edge - shifts) - log_ndtr(edge),
+            log_ndtr(shifts - edge) - log_ndtr(-edge),
         )
-        sides = (points < edge).astype(points.dtype)
-        return linear.log_ratios(sides) + jax.nn.logsumexp(log_weights)
+        # An unmoved slot must add exactly nothing, and yet have its gradient.
+        below, above = (x - lax.stop_gradient(jnp.where(shifts == 0, x, 0)) for x in changes)
+        return self.mixture.tilted_by(below - above, -above)

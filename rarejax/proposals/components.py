@@ -14,16 +14,14 @@ from numpy.typing import ArrayLike
 
 from ..core.logspace import log_sum
 from .bernoulli import BernoulliMixture
-from .mixture import Mixture, on_device
+from .mixture import ROLES, AbstractMixture, Mixture, Ties, on_device
 from .tilted import Cells, TiltedMixture
 
-ROLES = 3
 _TRUST = 100  # Draws from a component at which its own evidence counts as much as its group's.
 _FEWEST_FAILURES = 24
 _TINY_SHIFT = 0.05
 _LOG_BENEFIT_OF_DOUBT = 6  # A far component may only be badly placed, so it gets a trial too.
-
-AnyMixture = Mixture | BernoulliMixture | TiltedMixture
+_ROWS = ("indices", "shifts", "roles", "log_masses", "groups", "tags")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +35,10 @@ class Components:
     dim: int
     across: float = 1.0
     threshold: float | None = None  # Set if the event sees only the side of it that each is on.
+    orbits: np.ndarray | None = None  # Equal for images under a symmetry. See `with_orbits`.
+    # Set by gradient steps. They suit these components only, so joining or refitting drops them.
+    log_weights: np.ndarray | None = None
+    along: np.ndarray | None = None
 
     @staticmethod
     def at(means: ArrayLike) -> "Components":
@@ -54,7 +56,20 @@ class Components:
         return len(self.tags)
 
     def _rows(self) -> dict[str, np.ndarray]:
-        return {f.name: getattr(self, f.name) for f in dataclasses.fields(Components)[:-3]}
+        names = (*_ROWS, "orbits", "log_weights", "along")
+        return {name: rows for name in names if (rows := getattr(self, name)) is not None}
+
+    def with_orbits(self) -> "Components":
+        """Unless they are known, components that start out exactly alike count as one orbit."""
+        if self.orbits is not None:
+            return self
+        columns = np.column_stack([self.shifts, self.roles, self.log_masses, self.groups])
+        factors = np.random.default_rng(0).random(columns.shape[1])
+        return self.replace(orbits=np.sum(columns * factors, axis=1))
+
+    def unfinished(self) -> "Components":
+        """Without the weights and widths that gradient steps set."""
+        return self.replace(log_weights=None, along=None)
 
     def replace(self, **fields: object) -> "Components":
         return dataclasses.replace(self, **fields)  # type: ignore[arg-type]
@@ -63,8 +78,11 @@ class Components:
         return self.replace(**{name: rows[chosen] for name, rows in self._rows().items()})
 
     def joined(self, other: "Components") -> "Components":
-        more = other._rows()
-        return self.replace(**{k: np.concatenate([v, more[k]]) for k, v in self._rows().items()})
+        first, second = self.unfinished(), other.unfinished()
+        if first.orbits is not None or second.orbits is not None:
+            first, second = first.with_orbits(), second.with_orbits()
+        more = second._rows()
+        return first.replace(**{k: np.concatenate([v, more[k]]) for k, v in first._rows().items()})
 
     def heaviest(self, most: int, lose: float = 0.0) -> "Components":
         """At most `most`, heaviest first, less the lightest that together hold the share `lose`."""
@@ -78,26 +96,43 @@ class Components:
         """Sorted so that blocks of narrow components can skip their unused slots."""
         return self.select(np.argsort(np.sum(self.indices < self.dim, axis=1), kind="stable"))
 
-    def mixture(self, capacity: int, exponent: float = 1.0) -> AnyMixture:
-        """Weights go as mass to the `exponent`. With no components it is the noise's own law."""
+    def mixture(self, capacity: int, exponent: float = 1.0) -> AbstractMixture:
+        """Weights go as mass to the `exponent`, unless gradient steps have set them.
+
+        With no components it is the noise's own law.
+        """
         spare = [(0, capacity - len(self)), (0, 0)]
-        log_weights = np.pad(exponent * self.log_masses, spare[0], constant_values=-np.inf)
+        log_weights = exponent * self.log_masses if self.log_weights is None else self.log_weights
+        log_weights = np.pad(log_weights, spare[0], constant_values=-np.inf)
         log_weights[0] = log_weights[0] if len(self) else 0
         mixture = Mixture(
             self.dim,
             np.pad(self.indices, spare, constant_values=self.dim),
             np.pad(self.shifts, spare),
             log_weights - log_weights.max(),
+            along=1.0 if self.along is None else np.pad(self.along, spare[0], constant_values=1),
             across=self.across,
+            ties=self._ties(capacity),
         )
         return self._proposal(mixture)
+
+    def _ties(self, capacity: int) -> Ties:
+        groups, orbits = (
+            np.unique(names, return_inverse=True)[1]
+            for names in (self.groups, self.with_orbits().orbits)
+        )
+        masses = np.bincount(groups, np.exp(self.log_masses - self.log_masses.max(initial=-1e30)))
+        classes, spare = np.argsort(np.argsort(-masses))[groups], (0, capacity - len(self))
+        roles = np.pad(self.roles.astype(np.int8), (spare, (0, 0)), constant_values=-1)
+        numbers = (np.pad(x.astype(np.int32), spare) for x in (classes, orbits))
+        return Ties(*map(on_device, (*numbers, roles)))
 
     @property
     def is_gaussian(self) -> bool:
         """Whether the weights are a Gaussian mixture's, so that widths can be tuned too."""
         return self.threshold is None
 
-    def _proposal(self, mixture: Mixture) -> AnyMixture:
+    def _proposal(self, mixture: Mixture) -> AbstractMixture:
         if self.threshold is None:
             return mixture
         return BernoulliMixture(mixture, on_device(float(self.threshold)))
@@ -113,7 +148,7 @@ class TiltedComponents(Components):
     def is_gaussian(self) -> bool:
         return False
 
-    def _proposal(self, mixture: Mixture) -> AnyMixture:
+    def _proposal(self, mixture: Mixture) -> AbstractMixture:
         return TiltedMixture(mixture, Cells(*self.cells))
 
 
@@ -226,6 +261,7 @@ def _masses(parts: Components, failures: Failures, groups: np.ndarray) -> np.nda
 
 def refit(parts: Components, failures: Failures) -> Components:
     """One cross-entropy step. With no failures at all, the components move outwards."""
+    parts = parts.with_orbits().unfinished()
     if len(failures.labels) == 0:
         return parts.replace(shifts=1.15 * parts.shifts)
     groups = np.unique(parts.groups, return_inverse=True)[1]

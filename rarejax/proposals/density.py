@@ -15,7 +15,7 @@ _TILE = 128  # Points handled at a time there, likewise.
 _UNROLL = 4  # Slots in one fused gather. More run no faster, and compile for longer.
 _TERMS = 2**24  # Held at a time elsewhere: 64 MB, which fills an accelerator.
 _NEGLIGIBLE = 60  # A term this far below the largest changes no digit, even in float64.
-_NOTHING = -1e30  # The log of an empty sum. It is finite, so that it can be subtracted.
+NOTHING = -1e30  # The log of an empty sum. It is finite, so that it can be subtracted.
 
 
 class Rows(NamedTuple):
@@ -108,9 +108,9 @@ def _used_blocks(points: Array, rows: Rows, log_across: Array) -> Array:
         number, total = carry
         block = Rows(*(lax.dynamic_index_in_dim(field, number, 0, False) for field in blocks))
         terms = block.terms(products(columns, block, skip=True), log_across)
-        return jnp.min(jnp.where(numbers > number, numbers, len(used))), _added(total, terms)
+        return jnp.min(jnp.where(numbers > number, numbers, len(used))), added(total, terms)
 
-    start = numbers.min(), jnp.full(len(points), _NOTHING, points.dtype)
+    start = numbers.min(), jnp.full(len(points), NOTHING, points.dtype)
     return lax.while_loop(lambda carry: carry[0] < len(used), add, start)[1]
 
 
@@ -122,12 +122,13 @@ def _every_block(points: Array, rows: Rows, log_across: Array) -> Array:
 
     @jax.checkpoint
     def add(total: Array, block: Rows) -> tuple[Array, None]:
-        return _added(total, block.terms(products(columns, block), log_across)), None
+        return added(total, block.terms(products(columns, block), log_across)), None
 
-    return lax.scan(add, jnp.full(len(points), _NOTHING, points.dtype), blocks)[0]
+    return lax.scan(add, jnp.full(len(points), NOTHING, points.dtype), blocks)[0]
 
 
-def _added(total: Array, terms: Array) -> Array:
+def added(total: Float[Array, " batch"], terms: Float[Array, "components batch"]) -> Array:
+    """The log of a running sum, after more terms."""
     top = lax.stop_gradient(jnp.maximum(terms.max(axis=0), total))
     # The select keeps XLA from fusing the exponential into its library's sum, which is slower.
     shares = jnp.where(terms < top - _NEGLIGIBLE, 0, jnp.exp(terms - top))

@@ -1,8 +1,9 @@
 """Discrete mixtures of Gaussians whose shifts are sparse."""
 
+import abc
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -16,8 +17,46 @@ from ..core.noise import normal
 from .base import LEAST_SCALE, AbstractProposal, log_stretch
 from .density import Rows, columns_of, log_sum_of_terms, products
 
+ROLES = 3
 
-class Mixture(AbstractProposal):
+
+class Ties(NamedTuple):
+    """Which components are alike, so that tuning moves them together. All are numbered from 0."""
+
+    classes: Int[Array, " components"]  # Heaviest first.
+    orbits: Int[Array, " components"]
+    roles: Int[Array, "components width"]  # Of the slots, up to `ROLES`; -1 is for none.
+
+
+class AbstractMixture(AbstractProposal):
+    """A mixture whose components are exponential families in a statistic of each coordinate."""
+
+    @property
+    @abc.abstractmethod
+    def plain(self) -> "Mixture":
+        """The Gaussian mixture that holds its weights and shifts."""
+
+    @abc.abstractmethod
+    def with_plain(self, plain: "Mixture") -> "AbstractMixture":
+        """With other weights and shifts, differentiably."""
+
+    @abc.abstractmethod
+    def statistics(self, points: Float[Array, "batch dim"]) -> Float[Array, "batch dim"]: ...
+
+    @abc.abstractmethod
+    def linear_form(self) -> tuple["Mixture", Float[Array, ""] | float]:
+        """A Gaussian mixture whose log ratio at the statistics is this one's, less an offset."""
+
+    def choose(self, key: Key[Array, ""]) -> Int[Array, ""]:
+        """The component that `sample` draws from with this key."""
+        return _draw_index(jr.split(key)[0], self.plain.log_weights)
+
+    def log_ratios(self, points: Float[Array, "batch dim"]) -> Float[Array, " batch"]:
+        linear, offset = self.linear_form()
+        return linear.log_ratios(self.statistics(points)) + offset
+
+
+class Mixture(AbstractMixture):
     """Component `i` moves coordinates `indices[i]` by `shifts[i]`, and leaves the others centred.
 
     Args:
@@ -26,6 +65,7 @@ class Mixture(AbstractProposal):
             nothing, so a mixture can be padded to a size that is already compiled.
         along: Each component's standard deviation along its own shift.
         across: The standard deviation in all other directions.
+        ties: Which components `tune` should move together. `Components.mixture` fills them in.
     """
 
     indices: Int[Array, "components width"]
@@ -34,6 +74,7 @@ class Mixture(AbstractProposal):
     log_along: Float[Array, " components"]
     across_effect: Float[Array, ""]  # log(across) * sqrt(dim): a unit matters alike at any size.
     dim: int = eqx.field(static=True)
+    ties: Ties | None
 
     def __init__(
         self,
@@ -44,6 +85,7 @@ class Mixture(AbstractProposal):
         *,
         along: ArrayLike = 1.0,
         across: ArrayLike = 1.0,
+        ties: Ties | None = None,
     ):
         if not isinstance(indices, jax.Array):
             ordered = np.sort(indices, axis=-1)
@@ -63,7 +105,7 @@ class Mixture(AbstractProposal):
             xp.broadcast_to(xp.log(along), len(indices)),
             xp.log(across) * math.sqrt(dim),
         )
-        self.dim = dim
+        self.dim, self.ties = dim, ties
         self.indices, self.shifts, self.log_weights, self.log_along, self.across_effect = (
             fields if xp is jnp else map(on_device, fields)
         )
@@ -88,9 +130,18 @@ class Mixture(AbstractProposal):
     def _log_across(self) -> Float[Array, ""]:
         return self.across_effect / math.sqrt(self.dim)
 
-    def choose(self, key: Key[Array, ""]) -> Int[Array, ""]:
-        """The component that `sample` draws from with this key."""
-        return _draw_index(jr.split(key)[0], self.log_weights)
+    @property
+    def plain(self) -> "Mixture":
+        return self
+
+    def with_plain(self, plain: "Mixture") -> "Mixture":
+        return plain
+
+    def statistics(self, points: Float[Array, "batch dim"]) -> Float[Array, "batch dim"]:
+        return points
+
+    def linear_form(self) -> tuple["Mixture", float]:
+        return self, 0.0
 
     def sample(self, key: Key[Array, ""]) -> Float[Array, " dim"]:
         return self.sample_component(jr.split(key)[1], self.choose(key))
@@ -114,6 +165,31 @@ class Mixture(AbstractProposal):
     def log_ratios(self, points: Float[Array, "batch dim"]) -> Float[Array, " batch"]:
         points = jnp.asarray(points, jnp.result_type(points, self.shifts))
         return log_sum_of_terms(points, self._rows(), self._log_across) + self._common(points)
+
+    def partial_log_ratios(
+        self,
+        chosen: Int[Array, "batch some"],
+        seen: Float[Array, "batch some width"],
+        squares: Float[Array, " batch"],
+    ) -> Float[Array, " batch"]:
+        """Of some components for each point, from its values in their slots and its square."""
+        own = jnp.sum(self.shifts[chosen] * seen, axis=2)
+        table = jnp.stack(self._rows().coefficients(self._log_across), axis=1)
+        constant, linear, quadratic = jnp.moveaxis(table[chosen], 2, 0)
+        terms = constant + own * (linear + own * quadratic)
+        return jax.nn.logsumexp(terms, axis=1) + log_stretch(squares, self.dim, self._log_across)
+
+    def tilted_by(
+        self, slopes: Float[Array, "m width"], log_normalizers: Float[Array, "m width"]
+    ) -> tuple["Mixture", Float[Array, ""]]:
+        """The `linear_form` of components with these slopes in their slots' statistics.
+
+        Their log ratios are linear in the statistics, as a unit Gaussian's is in the point.
+        """
+        log_weights = jax.nn.log_softmax(self.log_weights)
+        log_weights += jnp.sum(slopes**2 / 2 - log_normalizers, axis=1)
+        linear = eqx.tree_at(lambda m: (m.shifts, m.log_weights), self, (slopes, log_weights))
+        return linear, jax.nn.logsumexp(log_weights)
 
     def _common(self, points: Float[Array, "batch dim"]) -> Float[Array, " batch"]:
         return log_stretch(jnp.sum(points**2, axis=1), self.dim, self._log_across)

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import scipy.special
+from jax import lax
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float, Int, Key
 
 from ..core.noise import normal
-from .base import AbstractProposal
-from .mixture import Mixture
+from .mixture import AbstractMixture, Mixture, on_device
 
 # A function is taken as constant on a cell around each knot. The lowest cell has a probability of
 # 4e-28, which float32 can still divide up.
@@ -73,7 +73,7 @@ class Cells(NamedTuple):
         return self.tilted(np.where(shifts == 0, 0, chosen))
 
 
-class TiltedMixture(AbstractProposal):
+class TiltedMixture(AbstractMixture):
     """Like `mixture`, but a coordinate gets its mean by a tilt of its `cells`, and not by a shift.
 
     Within a cell the noise keeps its own law, so the weights are exact for any event.
@@ -87,6 +87,8 @@ class TiltedMixture(AbstractProposal):
     bounds: Float[Array, "laws knots+1"]
     values: Float[Array, "laws knots"]
     laws: Int[Array, " dim"]
+    slopes: Float[Array, " tilts"]  # In the units of `values`.
+    log_normalizers: Float[Array, " tilts"]
 
     def __init__(self, mixture: Mixture, cells: Cells):
         indices, shifts = np.asarray(mixture.indices), np.asarray(mixture.shifts)
@@ -99,24 +101,46 @@ class TiltedMixture(AbstractProposal):
         log_weights = scipy.special.log_softmax(np.asarray(mixture.log_weights, float))
         log_weights += np.sum(slopes**2 / 2 - table.log_normalizers.ravel()[tilts], axis=1)
         log_scale = scipy.special.logsumexp(log_weights)
-        self.mixture, self.log_scale = mixture, jnp.asarray(log_scale, float)
+        self.mixture, self.log_scale = mixture, on_device(log_scale)
         self.linear = eqx.tree_at(
             lambda m: (m.shifts, m.log_weights),
             mixture,
-            (jnp.asarray(slopes, float), jnp.asarray(log_weights - log_scale, float)),
+            (on_device(slopes), on_device(log_weights - log_scale)),
         )
         cumulative = np.cumsum(table.shares, axis=2)[..., :-1]
-        self.cumulative = jnp.asarray(cumulative.reshape(-1, len(KNOTS) - 1), float)
-        self.tilts, self.laws = jnp.asarray(tilts, jnp.int32), jnp.asarray(cells.laws, jnp.int32)
-        self.bounds = jnp.asarray(np.clip(cells.bounds, -_FARTHEST, _FARTHEST), float)
-        self.values = jnp.asarray(cells.values * unit, float)
+        self.cumulative = on_device(cumulative.reshape(-1, len(KNOTS) - 1))
+        self.tilts, self.laws = (
+            on_device(tilts.astype(np.int32)),
+            on_device(cells.laws.astype(np.int32)),
+        )
+        self.bounds = on_device(np.clip(cells.bounds, -_FARTHEST, _FARTHEST))
+        self.values = on_device(cells.values * unit)
+        self.slopes = on_device(-table.rates.ravel() / unit)
+        self.log_normalizers = on_device(table.log_normalizers.ravel())
 
     @property
     def dim(self) -> int:  # type: ignore[override]
         return self.mixture.dim
 
-    def choose(self, key: Key[Array, ""]) -> Int[Array, ""]:
-        return self.mixture.choose(key)
+    @property
+    def plain(self) -> Mixture:
+        return self.mixture
+
+    def with_plain(self, plain: Mixture) -> "TiltedMixture":
+        """Each shift takes its nearest tilt. Gradients pass straight through that rounding."""
+        last = len(_SHIFTS) - 1
+        places = jnp.clip((plain.shifts - _SHIFTS[0]) / (_SHIFTS[1] - _SHIFTS[0]), 0, last)
+        nearest, first = jnp.rint(places).astype(jnp.int32), self.tilts - self.tilts % len(_SHIFTS)
+        low, high = (first + jnp.clip(nearest + side, 0, last) for side in (-1, 1))
+        tilts, change = first + nearest, (places - lax.stop_gradient(places)) / 2
+        linear, log_scale = plain.tilted_by(
+            *(x[tilts] + change * (x[high] - x[low]) for x in (self.slopes, self.log_normalizers))
+        )
+        return eqx.tree_at(
+            lambda m: (m.mixture, m.linear, m.log_scale, m.tilts),
+            self,
+            (plain, linear, log_scale, tilts),
+        )
 
     def sample(self, key: Key[Array, ""]) -> Float[Array, " dim"]:
         i = self.choose(key)
@@ -133,8 +157,11 @@ class TiltedMixture(AbstractProposal):
         moved = jnp.where(self.linear.shifts[i] == 0, self.dim, indices)
         return normal(noise_key, self.dim).at[moved].set(drawn, mode="drop")
 
-    def log_ratios(self, points: Float[Array, "batch dim"]) -> Float[Array, " batch"]:
+    def linear_form(self) -> tuple[Mixture, Float[Array, ""]]:
+        return self.linear, self.log_scale
+
+    def statistics(self, points: Float[Array, "batch dim"]) -> Float[Array, "batch dim"]:
         below = jnp.floor((points - KNOTS[0]) / (KNOTS[1] - KNOTS[0]))
         below = jnp.clip(below, 0, len(KNOTS) - 2).astype(jnp.int32)
         cell = below + (points >= self.bounds[self.laws, below + 1])
-        return self.linear.log_ratios(self.values[self.laws, cell]) + self.log_scale
+        return self.values[self.laws, cell]

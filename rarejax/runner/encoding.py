@@ -31,11 +31,12 @@ def storable(name: str, fields: Mapping[str, str] | Sequence[str]) -> Callable[[
         name: The record's `$kind`.
         fields: Each stored field's name and the attribute that holds it, or only the names where
             they are the same. A field that an older file lacks takes the dataclass's default, and
-            one that only the file has is ignored.
+            one that only the file has is ignored. A subclass inherits its base's names.
     """
-    table = dict(fields) if isinstance(fields, Mapping) else {field: field for field in fields}
+    own = dict(fields) if isinstance(fields, Mapping) else {field: field for field in fields}
 
     def register(kind: T) -> T:
+        table = _TABLES.get(kind.__mro__[1], ("", {}))[1] | own
         attributes = sorted(field.name for field in dataclasses.fields(kind))
         if attributes != sorted(table.values()):
             raise TypeError(
@@ -50,8 +51,9 @@ def storable(name: str, fields: Mapping[str, str] | Sequence[str]) -> Callable[[
 
 storable(
     "Components",
-    ("indices", "shifts", "roles", "log_masses", "groups", "tags", "dim", "across", "threshold"),
-)(Components)
+    ("indices", "shifts", "roles", "log_masses", "groups", "tags", "dim", "across", "threshold",
+     "orbits", "log_weights", "along"),
+)(Components)  # fmt: skip
 storable(
     "Estimate",
     ("log_value", "moments", "replicas", "survivors", "log_largest", "calls", "work", "flags",

@@ -4,6 +4,7 @@ import math
 
 from jaxtyping import Array, Key
 
+from ...auto.fitting import with_gradient
 from ...auto.method import Auto, Result
 from ...auto.probe import choose_route
 from ...core.ladder import Ladder
@@ -19,8 +20,16 @@ from .shares import explained
 class _AutoForCodes(Auto):
     """Counts the event that needs no score, and in batches as large as a long count deserves."""
 
-    def __init__(self, problem: Problem, finder: PatternFinder, like: Ladder | None, rare: bool):
-        super().__init__(problem.scored_event, finder, like=like)
+    def __init__(
+        self,
+        problem: Problem,
+        finder: PatternFinder,
+        like: Ladder | None,
+        rare: bool,
+        gradient: bool | None,
+    ):
+        settings = with_gradient(finder.settings(), gradient)
+        super().__init__(problem.scored_event, finder, settings, like=like)
         self.problem, self.rare = problem, rare
 
     def probe(self, key: Key[Array, ""], budget: Budget) -> str:
@@ -35,15 +44,15 @@ class _AutoForCodes(Auto):
 class AutoSweep:
     """Carries candidates, leading patterns and the ladder from one noise level to the next."""
 
-    def __init__(self, finder: PatternFinder):
-        self._finder = finder
+    def __init__(self, finder: PatternFinder, gradient: bool | None = None):
+        self._finder, self._gradient = finder, gradient
         self._ladder: Ladder | None = None
         self._too_rare_to_count = -math.inf  # The noisiest level at which that was so.
 
     def __call__(self, key: Key[Array, ""], problem: Problem, budget: Budget) -> Findings:
         finder = self._finder = self._finder.at(problem.event)
         rare = problem.noisiness <= self._too_rare_to_count
-        result = _AutoForCodes(problem, finder, self._ladder, rare).run(key, budget)
+        result = _AutoForCodes(problem, finder, self._ladder, rare, self._gradient).run(key, budget)
         plan, tally = result.plan, result.tally
         if plan is None or tally is None:
             return Findings("direct", result.estimate, failures=result.failures)

@@ -8,6 +8,8 @@ import scipy.special
 from jaxtyping import Array, Key
 
 from ...auto.draws import collect_failures, draws
+from ...auto.gradient import finished
+from ...auto.settings import Settings
 from ...proposals.components import ROLES, Components, move_roles
 from ...proposals.mixture import Mixture, padded_rows
 from ...runner.budget import Budget
@@ -19,6 +21,8 @@ from ..failure import ErrorsByIteration
 from ..problem import Problem
 from ..results.error_rate import Findings
 from .importance import by_importance, gaussian_sigma
+
+_STEPS, _DRAWS = 4, 1024  # In closed form, for three shifts. They take a third of a limit at most.
 
 
 def halfway_mixture(
@@ -60,11 +64,14 @@ def _words_and_neighbours(code: Code, sigma: float) -> Components:
     return Components(indices.astype(np.int32), shifts, roles, 0.0 * zeros, zeros, zeros, code.n)
 
 
-def by_one_bit(key: Key[Array, ""], problem: Problem, budget: Budget) -> Findings:
+def by_one_bit(
+    key: Key[Array, ""], problem: Problem, budget: Budget, gradient: bool = True
+) -> Findings:
     """For a transitive decoder: the mixture over the lightest codewords that hold bit 0.
 
     An iterative decoder fails short of halfway, the more so if the neighbours are noisy. All words
     are alike, so tuning finds one shift for bit 0, one for the other bits and one for neighbours.
+    Steps by `gradient` then add the widths.
     """
     tune_key, key = jr.split(key)
     event, size = ErrorsByIteration(problem.event, 0), problem.frames_for(3e8, 32, 4096)
@@ -79,8 +86,8 @@ def by_one_bit(key: Key[Array, ""], problem: Problem, budget: Budget) -> Finding
         )
 
     def tuned() -> np.ndarray:
-        shifts, batches = by_role(start), int(min(1024, budget.calls_left / 12) // size)
-        for step in range(4 * (batches > 0)):
+        shifts, batches = by_role(start), int(min(_DRAWS, budget.calls_left / (3 * _STEPS)) // size)
+        for step in range(_STEPS * (batches > 0)):
             budget.show("tuning the shifts")
             parts = moved(shifts)
             mixture = parts.mixture(len(parts))
@@ -88,5 +95,17 @@ def by_one_bit(key: Key[Array, ""], problem: Problem, budget: Budget) -> Finding
             shifts = by_role(move_roles(parts, collect_failures(stream, len(parts), budget)))
         return shifts
 
-    mixture = moved(budget.remembered("shifts", tuned)).mixture(len(start))
-    return by_importance("mixture", key, event, mixture, problem, budget)
+    def descended() -> Components:
+        parts = moved(tuned()).replace(orbits=start.groups)
+        return finished(
+            jr.fold_in(tune_key, _STEPS), Evaluator(event, size), parts, settings, budget
+        )
+
+    settings = Settings(capacity=len(start), tuning_draws=_DRAWS)
+    # A run that was begun without gradient steps goes on without them.
+    fresh = budget.journal.recall("shifts") is None
+    if gradient and fresh and start.indices.size <= settings.gradient.most_slots:
+        parts = budget.remembered("words", descended)
+    else:
+        parts = moved(budget.remembered("shifts", tuned))
+    return by_importance("mixture", key, event, parts.mixture(len(parts)), problem, budget)

@@ -31,4 +31,5 @@ def by_importance(
 ) -> Findings:
     estimator = WithKey(importance, event, proposal, problem.frames_for(3e8, 32, 4096))
     fer = gather_resumably(method, lambda count, _: chunks(key, estimator, count), budget)
-    return Findings(method, fer.objecting(Objection.INCOMPLETE))
+    variance = float(fer.moments[0]) if fer.survivors else None
+    return Findings(method, fer.objecting(Objection.INCOMPLETE), {"mixture_variance": variance})

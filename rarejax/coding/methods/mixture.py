@@ -7,6 +7,7 @@ import jax.random as jr
 from jaxtyping import Array, Key
 
 from ...auto.draws import draws
+from ...auto.fitting import with_gradient
 from ...auto.method import Auto
 from ...auto.tally import Tally
 from ...core.status import Objection
@@ -32,15 +33,15 @@ def tuned_patterns(key: Key[Array, ""], method: Auto, budget: Budget) -> Compone
 class MixtureSweep:
     """Carries candidates and leading patterns from one noise level to the next."""
 
-    def __init__(self, finder: PatternFinder, given: bool, search: bool):
-        self._finder, self._given, self._search = finder, given, search
+    def __init__(self, finder: PatternFinder, given: bool, search: bool, gradient: bool = True):
+        self._finder, self._given, self._search, self._gradient = finder, given, search, gradient
 
     def __call__(self, key: Key[Array, ""], problem: Problem, budget: Budget) -> Findings:
         if is_transitive(problem) and not self._given:
-            return by_one_bit(key, problem, budget)
+            return by_one_bit(key, problem, budget, self._gradient)
         tune_key, key = jr.split(key)
         finder = self._finder = self._finder.at(problem.event)
-        method = Auto(problem.event, finder)
+        method = Auto(problem.event, finder, with_gradient(finder.settings(), self._gradient))
 
         def tuned() -> tuple[Components, Catalogue]:
             return tuned_patterns(tune_key, method, budget), finder.memory()

@@ -7,9 +7,13 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Key
 
+from ...core.cost import Cost
+from ...core.event import AbstractEvent
 from ...core.noise import replica_keys
+from ...estimators.importance import weighted_draws
 from ...proposals.sphere import Sphere
 from ...proposals.tuning import tune
 from ...runner.budget import Budget
@@ -63,10 +67,29 @@ def sphere_search(
     return [np.array(word) for word in sorted(found, key=lambda word: (len(word), word))]
 
 
-def by_sphere(key: Key[Array, ""], problem: Problem, budget: Budget) -> Findings:
-    """The continuous mixture, begun at the least weight found and then tuned."""
+def _cross_entropy_steps(
+    key: Key[Array, ""], event: AbstractEvent, sphere: Sphere, steps: int, batch_size: int
+) -> tuple[Sphere, Cost]:
+    """Each gives the sphere the failures' mean along its axis, and their mean square across."""
+
+    def step(sphere: Sphere, key: Array) -> tuple[Sphere, Cost]:
+        points, outcomes, log_weights = weighted_draws(jr.split(key, batch_size), event, sphere)
+        elite = outcomes.score >= jnp.minimum(jnp.quantile(outcomes.score, 0.9, method="lower"), 0)
+        shares, along = jax.nn.softmax(log_weights, where=elite), jnp.sum(points * sphere.axis, 1)
+        across = jnp.sum(points**2, axis=1) - along**2 - (sphere.dim - 1)
+        new = jnp.sum(shares * along), jnp.sqrt(jnp.maximum(jnp.sum(shares * across), 0))
+        return eqx.tree_at(lambda s: (s.offset, s.radius), sphere, new), outcomes.cost.total()
+
+    sphere, costs = lax.scan(step, sphere, jr.split(key, steps))
+    return sphere, costs.total()
+
+
+def by_sphere(
+    key: Key[Array, ""], problem: Problem, budget: Budget, gradient: bool = True
+) -> Findings:
+    """The continuous mixture, begun at the least weight found, and tuned one way or the other."""
     search_key, tune_key, key = jr.split(key, 3)
-    code, sigma = problem.code, gaussian_sigma(problem, "sphere")
+    code, event, sigma = problem.code, problem.event, gaussian_sigma(problem, "sphere")
 
     def tuned() -> Sphere:
         budget.show("tuning the sphere")
@@ -76,11 +99,16 @@ def by_sphere(key: Key[Array, ""], problem: Problem, budget: Budget) -> Findings
         steps = int(min(100, 1e10 / (size * problem.frame_cost), budget.calls_left / (4 * size)))
         if steps < 10:
             return sphere
-        options = {"steps": steps, "batch_size": size, "objective": "cross-entropy", "keep": 0}
-        sphere, history = call(WithKey(tune, problem.event, sphere, **options), tune_key)
-        budget.charge(history.cost)
+        if gradient:
+            options = {"steps": steps, "batch_size": size, "keep": 0}
+            sphere, history = call(WithKey(tune, event, sphere, **options), tune_key)
+            cost = history.cost
+        else:
+            # The same frames, in batches that are large enough to stand alone.
+            job = WithKey(_cross_entropy_steps, event, sphere, steps // 8, 8 * size)
+            sphere, cost = call(job, tune_key)
+        budget.charge(cost)
         return sphere
 
-    return by_importance(
-        "sphere", key, problem.event, budget.remembered("sphere_shape", tuned), problem, budget
-    )
+    sphere = budget.remembered("sphere_shape", tuned)
+    return by_importance("sphere", key, event, sphere, problem, budget)

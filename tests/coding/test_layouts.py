@@ -75,6 +75,7 @@ def test_random_damage_gives_a_code_or_one_line(saved, kind):
         ("3/7 2/9 5/1 6\n1 2 4 8\n5 6 7 9\n", "line 1: '3/7' is not a number"),
         ("inf,,8,21,0,\n3,12,,14,0,0\n,16,4,25,1,0\n", "line 1: 'inf' is not a number"),
         ("v1,v2,v3,v4\n3,5,7,\n1,2,4,\n", "heading has 4 columns"),
+        ("v1 v2 v3\n1 3 5 7\n2\n", "line 3: the row has a number, but no values"),
         ("3+3 1 2\n1 2 4\n", "shift 3 twice"),
         ("3 5 | 1 2\n1 2 | 4 8\n", "mixes separators"),
         ("3,0;5;7,0\n1;2;4\n", "one number or two"),

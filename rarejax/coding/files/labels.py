@@ -31,6 +31,8 @@ def without_corner(table: Table, *, lists: bool = False) -> Table:
         skipped = [*skipped, f"line {first.number}, which numbers the columns"]
     else:
         return table
+    if bare := [row for row in body if len(row.cells) == 1]:
+        raise ValueError(f"line {bare[0].number}: the row has a number, but no values")
     rows = [row.without_first() for row in body]
     named = table.named_columns if body is table.rows else len(first.values)
     return Table(rows, named, table.warnings, [*skipped, "the number of each row"])

@@ -20,6 +20,7 @@ import rarejax
 from rarejax.reliability.inputs import Inputs
 
 _FAR_OFF = 5  # Standard errors.
+_LIMIT = {"max_calls": 10**6}  # For a problem that has none of its own.
 
 
 def from_json(line: str) -> Problem:
@@ -40,10 +41,12 @@ def ours(problem: Problem, seeds: range) -> list[tuple]:
             problem.inputs,
             batched=True,
             progress=False,
-            **problem.options,
+            **(_LIMIT | problem.options),
         )
         seconds, ok = time.perf_counter() - began, result.status == "ok"
         off = abs(result.log_value - math.log(problem.probability)) > _FAR_OFF * result.rel_error
+        if not ok or off:
+            print(problem.name, seed, result, flush=True)
         runs.append((result.value, *result.interval(), result.calls, seconds, ok, ok and off))
     return runs
 

@@ -130,4 +130,84 @@ def development() -> list[Problem]:
 
 
 def held_out() -> list[Problem]:
-    return []
+    """Those that were written once the method was finished, and that nothing was tuned to."""
+    rng = np.random.RandomState(0)
+    rotation = np.linalg.qr(rng.standard_normal((30, 30)))[0][:, :4]
+    betas, units = np.array([4.6, 4.8, 5.0, 5.2]), np.array([1e-6, 1e3, 1.0, 1e8])
+    process, shared = autoregression(100, 0.5), 0.5 * np.eye(6) + 0.5
+    return [
+        Problem(
+            "four rotated modes in units from 1e-6 to 1e8",
+            any_of(tail(betas)),
+            lambda x: np.min(units * (betas - x @ rotation), axis=1),
+            30,
+        ),
+        Problem(
+            "Breitung's hyperbolas",
+            average(lambda s: 2 * tail(15 / max(abs(s), 1e-9))),
+            lambda x: 15 - np.abs(x[:, 0] * x[:, 1]),
+            2,
+        ),
+        Problem(
+            "Breitung's logistic mode",
+            any_of(tail([5, 4.2])),
+            lambda x: np.minimum(5 - x[:, 0], special.expit(2 * (x[:, 1] + 4.2)) - 0.5),
+            2,
+        ),
+        Problem(
+            "first passage as a vector, 100 steps",
+            first_passage(100, 0.5, 5.2),
+            lambda x: 5.2 - x @ process,
+            100,
+        ),
+        Problem(
+            "sum of 20 Lévy variables",
+            stats.levy.sf(1e12 / 20**2),
+            lambda x: 1e12 - x.sum(axis=1),
+            [stats.levy()] * 20,
+        ),
+        Problem(
+            "shell off centre, 50 inputs",
+            stats.ncx2.sf(150, 50, 9),
+            lambda x: 150 - (x[:, 0] - 3) ** 2 - np.sum(x[:, 1:] ** 2, axis=1),
+            50,
+        ),
+        Problem(
+            "sum of 40 Poisson counts",
+            stats.poisson.sf(99, 60),
+            lambda x: 99.5 - x.sum(axis=1),
+            [stats.poisson(1.5)] * 40,
+        ),
+        Problem(
+            "parallel system of six correlated members",
+            average(lambda s: tail(3 * 2**0.5 - s) ** 6),
+            lambda x: np.max(3 - x, axis=1),
+            6,
+            {"correlation": shared},
+        ),
+        Problem(
+            "pass or fail on two sides, 6 inputs",
+            tail(4.4) + tail(4.7),
+            lambda x: np.where(np.abs(x.sum(axis=1) / 6**0.5 - 0.15) > 4.55, -1.0, 1.0),
+            6,
+        ),
+        Problem(
+            "small ball, 3 inputs",
+            stats.ncx2.cdf(0.25, 3, 16),
+            lambda x: np.sum((x - [0, 2.4, -3.2]) ** 2, axis=1) - 0.25,
+            3,
+        ),
+        Problem(
+            "concave paraboloid, 12 inputs",
+            average(lambda s: tail(6 - 0.08 * s), stats.chi2(11), (0, 192)),
+            lambda x: 6 - 0.08 * np.sum(x[:, 1:] ** 2, axis=1) - x[:, 0],
+            12,
+        ),
+        Problem(
+            "sum of 8 gamma variables in 2,000 calls",
+            1e-5,
+            lambda x: stats.gamma.isf(1e-5, 24) - x.sum(axis=1),
+            [stats.gamma(3)] * 8,
+            {"max_calls": 2000, "rel_error": 0.2},
+        ),
+    ]

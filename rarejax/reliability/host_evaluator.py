@@ -4,7 +4,6 @@ No program holds the model, so all limit states with as many inputs share one co
 """
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -22,7 +21,7 @@ from ..runner.evaluator import Evaluator, real
 from .limit_states import Model
 
 _UNOPTIMIZED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-_WORTH_OPTIMIZING = 2**27  # Numbers through all programs, by when they have lost a few seconds.
+_WORTH_OPTIMIZING = 4096  # Numbers in a batch. With fewer, a program's time goes into calling it.
 
 
 @functools.cache
@@ -41,19 +40,18 @@ def _jitted(optimized: bool) -> Callable[..., Any]:
 
 
 class _Caller(AbstractTeam):
-    """The calling thread as the only worker. Most runs end before optimizing would pay."""
+    """The calling thread as the only worker. Unoptimized programs compile in half the time."""
 
     width = 1
 
-    def __init__(self, numbers: int):
-        self._quick_calls, self._calls = _WORTH_OPTIMIZING // numbers, itertools.count()
+    def __init__(self, optimized: bool):
+        self._call = _jitted(optimized)
 
     def place(self, items: Sequence[Any]) -> Resident:
         return items[0]
 
     def program(self, function: Callable[..., Any]) -> Callable[..., Resident]:
-        (static, arrays), calls = devices._separated(function), self._calls
-        return lambda *inputs: _jitted(next(calls) >= self._quick_calls)(static, arrays, *inputs)
+        return functools.partial(self._call, *devices._separated(function))
 
     def pick(self, select: Callable[..., Any], *values: Resident) -> Resident:
         return select(*values)
@@ -109,7 +107,7 @@ class HostEvaluator(Evaluator):
         super().__init__(event, batch, frugal=True)
         self.model, self.nan_message = event.model, ""
         if not hosts.several():
-            self.team = _Caller(batch * event.dim)
+            self.team = _Caller(optimized=batch * event.dim >= _WORTH_OPTIMIZING)
 
     @property
     def losses(self) -> int:

@@ -115,7 +115,7 @@ class HostEvaluator(Evaluator):
 
     def _evaluate(self, points: np.ndarray) -> Outcome:
         function = self.model.function
-        affordable = points[: int(min(len(points), function.max_calls - function.calls))]
+        affordable = points[: int(np.clip(function.max_calls - function.calls, 0, len(points)))]
         function.nan_input = None
         scores = _scores(self.model(affordable)) if len(affordable) else real([])
         return _outcomes(scores, len(points))

@@ -11,7 +11,8 @@ from jaxtyping import Float
 from ..runner.user_functions import UserFunction, check_points
 from .inputs import Inputs
 
-_CHECKS, _REPEATS = 12, 4  # Few, since a call may be dear. The first failures are checked too.
+_TYPICAL, _EXTREME, _REPEATS = 8, 4, 4  # Points to check. Few, since a call may be dear.
+_EXTREME_SPREAD = 4.0
 _SHARE_FOR_CHECKS = 0.1  # Of a limit on calls.
 _WORTH_COMPILING = 10_000  # A lower limit on calls speaks of a model that is slow by any route.
 _SCALE_POINTS = 128  # They give each mode's spread to a tenth.
@@ -51,14 +52,22 @@ class Model:
         self._first_failures: Any = None  # Then their noise and values, and () once confirmed.
         if _SHARE_FOR_CHECKS * limit < 2:
             return
-        count = int(min(_CHECKS, _SHARE_FOR_CHECKS * limit))
-        points = check_points(self.dim, count, widest=3.0)
+        points = check_points(self.dim, int(min(_TYPICAL, _SHARE_FOR_CHECKS * limit)), widest=1.0)
         values = function.check_repeatable(points, _REPEATS)
         if limit >= _WORTH_COMPILING and not batched:
-            function.compile(points, values, batch)
+            self._compile(points, values, batch)
         if limit >= _WORTH_COMPILING and values.shape[1] > 1:
             values = function(check_points(self.dim, _SCALE_POINTS, widest=1.0))
         self._scales = _spreads(values)
+
+    def _compile(self, typical: np.ndarray, values: np.ndarray, batch: int) -> None:
+        function, extreme = self.function, _EXTREME_SPREAD * typical[:_EXTREME]
+        try:
+            values = np.vstack([values, function(extreme)])
+        except Exception as error:  # The run may never go that far. If it does, it raises then.
+            function.reason = f"it raises {type(error).__name__} at extreme inputs"
+        else:
+            function.compile(np.vstack([typical, extreme]), values, batch)
 
     def __call__(self, noise: Float[np.ndarray, "points dim"]) -> Float[np.ndarray, "points modes"]:
         values = self.function(noise)
@@ -83,7 +92,11 @@ class Model:
         """A hash of the values at fixed points, so that a run is resumed only for its own model."""
         function = self.function
         count = int(min(_FINGERPRINT_POINTS, _SHARE_FOR_CHECKS * function.max_calls + 1))
-        values = function(check_points(self.dim, count, _FINGERPRINT_SPREAD))
+        try:
+            values = function(check_points(self.dim, count, _FINGERPRINT_SPREAD))
+        except Exception:  # As in `_compile`.
+            count = int(min(count, function.max_calls - function.calls))
+            values = function(check_points(self.dim, count, widest=1.0))
         text = " ".join(f"{value:.{_DIGITS}g}" for value in values.ravel())
         return hashlib.sha256(f"{self.dim} {text}".encode()).hexdigest()
 

@@ -1,5 +1,6 @@
 """`Auto` for a limit state on the host, with the mixture alone where splitting cannot help."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 
@@ -114,7 +115,9 @@ class AutoForLimitStates(Auto):
         """The finder's. An event that was counted has had no search, and gets a short one now."""
 
         def sought() -> np.ndarray:
-            self.finder.explain(result.failures.astype(float), budget)
+            with contextlib.suppress(Exception):  # A model that fails here must not undo the count.
+                self.finder.explain(result.failures.astype(float), budget)
+            budget.charge(Estimate.nothing())
             return self.finder.design_points.points
 
         if result.plan is not None or len(result.failures) == 0:

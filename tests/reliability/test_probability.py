@@ -153,6 +153,15 @@ def test_a_likely_event_is_counted():
     assert estimate.design_points[0].x == pytest.approx([3, 3, 0], abs=1e-3)
 
 
+def test_a_model_that_raises_only_far_out_can_still_be_counted(tmp_path):
+    def margin(x):
+        return math.sqrt(36 - x @ x) - math.sqrt(30)
+
+    estimate = rarejax.probability(0, margin, 3, out=tmp_path / "r")
+    assert_agrees(estimate, scipy.stats.chi2.logsf(6, 3), resolves=0.22)
+    assert estimate.scaled(1.0).route == "host: it raises ValueError at extreme inputs"
+
+
 def test_a_stored_run_resumes_for_its_own_model_only(tmp_path):
     calls = []
 

@@ -1,6 +1,7 @@
-"""Every decoder, kernel and estimator lowers for CUDA and TPU, with no float64."""
+"""Every decoder, kernel and estimator lowers for CUDA and TPU, with no float64.
 
-import re
+test_accelerator_path.py does the same for every program that `auto` runs.
+"""
 
 import blackjax
 import equinox as eqx
@@ -21,6 +22,7 @@ from rarejax.integrals.path import EnvelopePath
 from rarejax.integrals.student_crank_nicolson import StudentCrankNicolson
 from rarejax.proposals import Mixture, tune
 from rarejax.walks.growth import Growth
+from tests.accelerator import assert_lowers, forced
 
 
 def failure(decoder=coding.BeliefPropagation, name="hamming:15", **options):
@@ -101,16 +103,20 @@ PROGRAMS = {
 }
 
 
+@pytest.fixture(scope="module", autouse=True)
+def accelerator_path():
+    with forced():
+        yield
+
+
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_it_lowers(name):
     function, *args, options = PROGRAMS[name]
 
-    @jax.jit
     def program(key):
         return jax.tree.leaves(eqx.filter(function(key, *args, **options), eqx.is_array))
 
-    exported = jax.export.export(program, platforms=("cuda", "tpu"))(jr.key(0))
-    assert not re.search(r"\bf64\b|xf64", exported.mlir_module())
+    assert_lowers(program, jr.key(0))
 
 
 def test_no_estimator_is_left_out():

@@ -13,6 +13,12 @@ from ..problem import Problem
 from ..results.error_rate import Findings
 
 
+def chunk_shape(problem: Problem) -> tuple[int, int]:
+    """The frames in a batch, and the batches in a chunk. Short ones are run several at once."""
+    batch = problem.frames_for(2e9, 32, 2**15)
+    return batch, 4 if batch * problem.frame_cost < 3e8 and batch < 2**14 else 1
+
+
 def counted(
     key: Key[Array, ""],
     problem: Problem,
@@ -25,9 +31,7 @@ def counted(
 
     def stream(_: int, total: Estimate) -> Iterator[Estimate]:
         limit = min((total.replicas + budget.calls_left) * share, 2**62)
-        batch = problem.frames_for(2e9, 32, 2**15)
-        batches = 4 if batch * problem.frame_cost < 3e8 and batch < 2**14 else 1
-        event = problem.counted_event
+        event, (batch, batches) = problem.counted_event, chunk_shape(problem)
         return counts(key, event, batch * batches, math.ceil(limit), total.replicas, batches)
 
     return gather_resumably(name, stream, budget, until)

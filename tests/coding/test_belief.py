@@ -117,12 +117,13 @@ def test_each_frame_stops_at_its_first_codeword_whatever_the_batch():
     states = decoder.history(llr[frame])
     np.testing.assert_allclose(states.llr, history[[0, 1, 2, 2], frame], atol=2e-4)
     np.testing.assert_array_equal(states.iterations, [1, 2, 3, 3])
+    limited = decoder.limited(jnp.int32(2)).history(llr[frame])
+    np.testing.assert_array_equal(limited.iterations, [1, 2, 2, 2])
 
 
-@pytest.mark.parametrize("schedule", ["flooding", "layered"])
-def test_the_few_lanes_of_a_long_code_decode_alike(schedule, monkeypatch):
+def test_the_few_lanes_of_a_long_code_decode_alike(monkeypatch):
     llr = received(60, 0.62)
-    decoder = BeliefPropagation(CODE, "min-sum", iterations=4, schedule=schedule, bits=(5, 6))
+    decoder = BeliefPropagation(CODE, "min-sum", iterations=4, bits=(5, 6))
     wide = jax.tree.map(lambda leaf: leaf[1:], jax.vmap(decoder)(llr))
     monkeypatch.setattr("rarejax.coding.decoding.belief._LONG", 0)
     narrow = jax.vmap(decoder)(llr[1:])  # Another size, so it is traced afresh.

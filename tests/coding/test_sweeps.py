@@ -22,6 +22,11 @@ SHIFTS = np.array([[3, 0, 69, 11, 40, -1], [-1, 25, 7, 58, 0, -1], [17, 44, -1, 
 CYCLIC = Code(lift(np.vstack([SHIFTS, [9, -1, 50, -1, -1, 0]]), SIZE))
 SHUFFLED = Code(CYCLIC.matrix[:, np.random.default_rng(0).permutation(CYCLIC.n)])
 TWO_IN_A_BLOCK = Code(lift(SHIFTS, SIZE) + lift(np.where(SHIFTS == 0, 5, -1), SIZE))
+LARGE = Code(lift(SHIFTS[:2, :5], 260))  # It needs one lane only.
+# Each check shares a bit with the one before, as in DVB-S2, so that layers hold one check.
+CHAIN = Code(
+    np.hstack([np.random.default_rng(0).random((60, 150)) < 0.07, np.eye(60) + np.eye(60, k=-1)])
+)
 SEEDS = jnp.arange(40, dtype=jnp.uint32)
 
 
@@ -31,7 +36,7 @@ def received(code, sigma):
 
 
 def decider(decoder):
-    return lambda posterior: jax.vmap(decoder.decisions)(posterior, SEEDS)
+    return jax.jit(lambda posterior: jax.vmap(decoder.decisions)(posterior, SEEDS))
 
 
 def test_circulants_are_found_at_their_largest():
@@ -48,15 +53,14 @@ def test_circulants_are_found_at_their_largest():
     ("code", "schedule", "sweep", "rule"),
     [
         (CYCLIC, "layered", CirculantSweep, "fixed"),
-        (CYCLIC, "layered", CirculantSweep, "sum-product"),
-        (CYCLIC, "flooding", CirculantSweep, "sum-product"),
-        (TWO_IN_A_BLOCK, "flooding", CirculantSweep, "fixed"),
-        (TWO_IN_A_BLOCK, "layered", GatherSweep, "fixed"),
+        (LARGE, "layered", CirculantSweep, "sum-product"),
+        (TWO_IN_A_BLOCK, "flooding", CirculantSweep, "sum-product"),
+        (CHAIN, "layered", GatherSweep, "fixed"),
         (SHUFFLED, "layered", GatherSweep, "sum-product"),
     ],
 )
 def test_frames_stop_at_their_first_codeword_or_the_limit(code, schedule, sweep, rule):
-    llr, options = received(code, 0.85 if code.m > 3 * SIZE else 0.5), {}
+    llr, options = received(code, 0.85 if code.m == 4 * SIZE else 0.5), {}
     channel, reply, clip, saturate, step = llr, plain.sum_product, 20, np.inf, 1
     if rule == "fixed":
         options = {"rule": "min-sum", "bits": (5, 4, 5), "scale": 0.75, "step": 0.5}

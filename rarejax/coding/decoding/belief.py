@@ -13,13 +13,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from ...core.batching import SHORTEST_LOOP, as_batch
+from ...runner.devices import on_cpu
 from ..codes.circulants import find_circulants
 from ..codes.code import Code
 from ..codes.symmetry import keeps_row_order
 from .base import AbstractDecoder, Decoded, DecoderTraits, seed_from
-from .circulant_sweep import CirculantSweep, padded_width
+from .circulant_sweep import CirculantSweep
 from .differentiable import differentiable
-from .drivers import Finished, scan_frames, stream_frames, sweep_frames
+from .drivers import Finished, refill_frames, scan_frames, stream_frames, sweep_frames
 from .gather_sweep import GatherSweep
 from .graph import TannerGraph
 from .min_sum import FixedPointMinSum, MinSum, reply_limit
@@ -32,7 +33,10 @@ from .weights import ROW_TABLES, Weights, load_weights
 
 MAX_LLR_CLIP = 80.0  # exp(-80) is still a normal float32.
 _LONG = 60_000  # Edges.
-_GATHER_COST = 2  # An edge that is gathered, over a place in a circulant.
+_DEVICE_THREADS = 2**18  # About as many as a large GPU holds at once.
+_FRAMES_PER_LANE = 32  # Their iterations then outweigh the wait for a batch's last, slow frame.
+_LEAST_LAYERED_CIRCULANT = 12  # Smaller ones would not fill the vectors with the most lanes.
+_LEAST_FLOODED_CIRCULANT = 48  # Below this, wide lanes flood as fast and compile sooner.
 
 
 class BeliefPropagation(AbstractDecoder):
@@ -173,7 +177,7 @@ class BeliefPropagation(AbstractDecoder):
     ) -> Decoded:
         """The state after each iteration, on a leading axis. After an early stop it repeats."""
         llr, seed = self._checked(llr, tie_seed)
-        _, states = scan_frames(*self._inputs(llr[None], seed[None]))
+        states = scan_frames(*self._inputs(llr[None], seed[None]), self.iterations)
         decoded = jax.vmap(self._outputs, (0, None))(states, seed[None])
         return jax.tree.map(lambda leaf: leaf[:, 0], decoded)
 
@@ -189,9 +193,9 @@ class BeliefPropagation(AbstractDecoder):
 
     def _inputs(
         self, llr: Float[Array, "frames n"], seeds: Array
-    ) -> tuple[AbstractSchedule, Array, Array, Array, int]:
+    ) -> tuple[AbstractSchedule, Array, Array, Array, Array]:
         channel = self.schedule.rule.from_llr(llr)
-        return self.schedule, channel, seeds, self.early_stop, self.iterations
+        return self.schedule, channel, seeds, self.early_stop, self.limit
 
     def _outputs(self, finished: Finished, seeds: Array) -> Decoded:
         bits = jax.vmap(self.decisions)(finished.posterior, seeds)
@@ -202,23 +206,37 @@ class BeliefPropagation(AbstractDecoder):
 
         def on_a_cpu() -> Finished:
             if self.sweep is not None:
-                return sweep_frames(self.sweep, *inputs[:-1], self.limit)
+                return sweep_frames(self.sweep, *inputs)
             lanes = _cpu_lanes(len(llr), self.schedule, inputs[1].dtype.itemsize)
-            return stream_frames(*inputs[:-1], self.limit, min(lanes, len(llr)))
+            return stream_frames(*inputs, min(lanes, len(llr)))
 
-        finished = lax.platform_dependent(cpu=on_a_cpu, default=lambda: scan_frames(*inputs)[0])
-        return self._outputs(finished, seeds)
+        def elsewhere() -> Finished:
+            return refill_frames(*inputs, accelerator_lanes(len(llr), self.schedule))[0]
+
+        if not on_cpu():
+            return self._outputs(elsewhere(), seeds)
+        return self._outputs(lax.platform_dependent(cpu=on_a_cpu, default=elsewhere), seeds)
+
+
+def accelerator_lanes(frames: int, schedule: AbstractSchedule) -> int:
+    """Enough to fill a device, and beyond that so few that each decodes many frames."""
+    at_once = (
+        schedule.layers.bits[0].size if isinstance(schedule, Layered) else schedule.graph.slots
+    )
+    filling = 2 ** max(int(math.log2(_DEVICE_THREADS / at_once)), 0)
+    return min(max(filling, frames // _FRAMES_PER_LANE), frames)
 
 
 def _sweep(code: Code, schedule: AbstractSchedule) -> AbstractSweep | None:
-    """The sweep that does the least work, if any fills the vectors."""
+    """Whole circulants if the matrix has them, or else gathers. None leaves it to wide lanes."""
     if not isinstance(schedule.rule, AbstractFoldingRule):
         return None
     blocks, layered = find_circulants(code.matrix), isinstance(schedule, Layered)
     item_size = schedule.rule.neutral().dtype.itemsize
-    work = code.edges * padded_width(blocks.size, item_size) / blocks.size
-    rival = schedule.layers.bits.size if isinstance(schedule, Layered) else code.edges
-    whole = (blocks.one_in_each_block or not layered) and work <= _GATHER_COST * rival
+    if layered:
+        whole = blocks.size >= _LEAST_LAYERED_CIRCULANT and blocks.one_in_each_block
+    else:
+        whole = blocks.size >= _LEAST_FLOODED_CIRCULANT
     if whole and _keeps_blocks(schedule.weighting, code.m // blocks.size):
         return CirculantSweep(blocks, code.matrix.shape, item_size, layered)
     if not layered:

@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, Shaped
 
-from ...core.batching import SHORTEST_LOOP
 from ..codes.circulants import Circulants
 from .graph import get, put
 from .rules import AbstractFoldingRule
@@ -20,18 +19,21 @@ from .sweeps import (
     Padded,
     Words,
     decided_words,
+    lane_bits,
+    lanes_for,
     read,
     reads_syndrome,
+    search_layers,
     tilts,
-    union,
     write,
 )
 
+_LEAST_WIDTH = 256  # Narrower edges spend more on their addresses than on their arithmetic.
 
-def padded_width(size: int, item_size: int) -> int:
-    """A circulant's size, rounded up to whole vectors of 64 bytes and to a loop that vectorizes."""
-    vector = 64 // item_size
-    return -(-max(size, SHORTEST_LOOP * (3 if item_size == 4 else 4) // 4) // vector) * vector
+
+def _raw(values: Array) -> Array:
+    """The same bits as integers, which XLA updates in place where it would copy floats."""
+    return values.view(f"int{8 * values.dtype.itemsize}")
 
 
 class _Work(NamedTuple):
@@ -43,13 +45,14 @@ class _Work(NamedTuple):
 
 
 class CirculantSweep(AbstractSweep):
-    """One frame at a time. An edge is a shifted identity, and its checks fill the vectors.
+    """An edge is a shifted identity, whose checks fill the vectors; small ones need a few lanes.
 
     Each block column is stored twice over, so that any rotation of it is a slice. A layer writes it
     back as rotated as it read it, and the next edge's shift allows for that. Places beyond the
     circulant's size only fill the last vector: what they hold never reaches another place.
     """
 
+    # Tables count places in checks, each of which has `lanes` values.
     row_starts: Int[Array, " block_rows+1"]
     homes: Int[Array, " edges"]  # Where the edge's column starts among the doubled ones.
     shifted: Int[Array, " edges"]  # Where it reads a column that is stored unrotated,
@@ -62,16 +65,18 @@ class CirculantSweep(AbstractSweep):
     degree: int = eqx.field(static=True)
     layered: bool = eqx.field(static=True)
     rows: int = eqx.field(static=True)
-    lanes = 1
+    lanes: int = eqx.field(static=True)
 
     def __init__(self, blocks: Circulants, shape: tuple[int, int], item_size: int, layered: bool):
         size, rows, columns, shifts = blocks
-        self.size, self.width, self.layered = size, padded_width(size, item_size), layered
-        self.degree, self.rows = int(np.bincount(rows).max()), shape[1] + self.width
+        self.size, self.lanes, self.layered = size, lanes_for(size, _LEAST_WIDTH), layered
+        vector = 64 // item_size
+        self.width = -(-size * self.lanes // vector) * vector
+        self.degree, self.rows = int(np.bincount(rows).max()), shape[1] + self._span
         rotations, steps = np.zeros(shape[1] // size, int), shifts.copy()
         for edge, column in enumerate(columns if layered else ()):
             steps[edge], rotations[column] = (shifts[edge] - rotations[column]) % size, shifts[edge]
-        stride, order = 2 * self.width, np.argsort(columns, kind="stable")
+        stride, order = 2 * self._span, np.argsort(columns, kind="stable")
 
         def table(values: np.ndarray) -> Array:
             return jnp.asarray(values.astype(np.int32))
@@ -95,113 +100,122 @@ class CirculantSweep(AbstractSweep):
         )
 
     @property
+    def _span(self) -> int:
+        """The checks in a `width`."""
+        return self.width // self.lanes
+
+    @property
     def _reply_stride(self) -> int:
         return self.width if self.layered else 2 * self.width
 
+    def _at(self, values: Array, table: Array, index: Array) -> Array:
+        return read(values, get(table, index) * self.lanes, self.width)
+
     def _doubled(self, values: Array, out: Array | None = None) -> Array:
-        """Each block column of `values` twice over."""
-        if len(values) < self.rows:
-            values = write(jnp.zeros(self.rows, values.dtype), values, 0)
+        """Each block column of `values`, which have a row for each bit, twice over."""
+        lanes, flat = values.shape[1], values.ravel()
+        size, width = self.size * lanes, self._span * lanes
         if out is None:
-            out = jnp.zeros(len(self.finals) * 2 * self.width, values.dtype)
+            out = jnp.zeros(len(self.finals) * 2 * width, values.dtype)
 
         def copy(column: Array, out: Array) -> Array:
-            home = column * 2 * self.width
-            return write(out, read(values, column * self.size, self.width), home, home + self.size)
+            home = column * 2 * width
+            return write(out, read(flat, column * size, width), home, home + size)
 
         return lax.fori_loop(0, len(self.finals), copy, out)
 
+    def _doubled_words(self, decided: Words) -> Words:
+        return self._doubled(write(jnp.zeros(self.rows, decided.dtype), decided, 0)[:, None])
+
     def _parities(self, doubled: Words, row: Array) -> Words:
         def add(edge: Array, parity: Array) -> Array:
-            return parity ^ read(doubled, get(self.shifted, edge), self.width)
+            return parity ^ read(doubled, get(self.shifted, edge), self._span)
 
         first, end = get(self.row_starts, row), get(self.row_starts, row + 1)
-        return lax.fori_loop(first, end, add, jnp.zeros(self.width, doubled.dtype))
+        return lax.fori_loop(first, end, add, jnp.zeros(self._span, doubled.dtype))
 
     def unsatisfied(self, decided: Words, suspects: Words) -> Words:
-        doubled, real = self._doubled(decided), (np.arange(self.width) < self.size).astype(np.int32)
-        return lax.while_loop(
-            lambda state: (state[0] < len(self.row_starts) - 1) & (state[1] != suspects),
-            lambda state: (state[0] + 1, union(self._parities(doubled, state[0]) & real)),
-            (jnp.int32(0), jnp.int32(0)),
-        )[1]
+        doubled, rows = self._doubled_words(decided), len(self.row_starts) - 1
+        return search_layers(lambda row: self._parities(doubled, row)[: self.size], rows, suspects)
 
     def iterate(
         self, schedule: AbstractSchedule, frames: Frames, work: _Work
     ) -> tuple[Padded, _Work]:
         tilt, decided, weighting = tilts(schedule, frames), None, schedule.weighting
-        tilt = None if tilt is None else self._doubled(tilt[:, 0])
+        tilt = None if tilt is None else self._doubled(tilt)
         if reads_syndrome(schedule):
-            decided = self._doubled(decided_words(schedule, frames))
+            decided = self._doubled_words(decided_words(schedule, frames))
+        keep = (frames.iteration > 0).astype(work.replies.dtype)
+        keep = keep if self.lanes == 1 else jnp.tile(keep, self._span)
 
         def update(row: Array, work: _Work) -> _Work:
-            odd = None if decided is None else self._parities(decided, row)[:, None] > 0
+            odd = None if decided is None else lane_bits(self._parities(decided, row), self.lanes)
 
             def weighed(plain: Array) -> Array:
                 if weighting is None:
                     return plain
-                return weighting.replies(plain[:, None], row * self.size, frames.iteration, odd)[
-                    :, 0
-                ]
+                by_check = plain.reshape(-1, self.lanes)
+                return weighting.replies(by_check, row * self.size, frames.iteration, odd).ravel()
 
-            return self._block_row(schedule.rule, row, work, frames.iteration[0] > 0, tilt, weighed)
+            return self._block_row(schedule.rule, row, work, keep, tilt, weighed)
 
-        work = work._replace(columns=self._doubled(frames.posterior[:, 0], work.columns))
+        work = work._replace(columns=self._doubled(frames.posterior, work.columns))
         work = lax.fori_loop(0, len(self.row_starts) - 1, update, work)
 
         def finish(column: Array, posterior: Array) -> Array:
             if self.layered:
-                total = read(work.columns, get(self.finals, column), self.width)
+                total = self._at(work.columns, self.finals, column)
             else:
-                total = self._total(schedule.rule, column, frames.channel[:, 0], work.replies)
-            return write(posterior, total, column * self.size)
+                total = self._total(schedule.rule, column, frames.channel.ravel(), work.replies)
+            return write(posterior, total, column * self.size * self.lanes)
 
-        blank = jnp.zeros_like(frames.posterior[:, 0])
-        return lax.fori_loop(0, len(self.finals), finish, blank)[:, None], work
+        posterior = lax.fori_loop(0, len(self.finals), finish, frames.posterior.ravel())
+        return posterior.reshape(-1, self.lanes), work
 
     def _block_row(
         self,
         rule: Any,
         row: Array,
         work: _Work,
-        started: Array,
+        keep: Array,
         tilt: Array | None,
         weighed: Callable[[Array], Array],
     ) -> _Work:
         """The check-node update by forward and backward folds (Hu et al., 2001)."""
         assert isinstance(rule, AbstractFoldingRule)
         first, end, width = get(self.row_starts, row), get(self.row_starts, row + 1), self.width
-        keep, nothing = started.astype(work.replies.dtype), jnp.full(width, rule.neutral())
+        nothing, size = jnp.full(width, rule.neutral()), self.size * self.lanes
         keeps_both = self.layered and (tilt is not None or not rule.sends_differences)
 
         def forward(edge: Array, state: tuple[_Work, Array]) -> tuple[_Work, Array]:
             (own, folded), slot = state, edge - first
-            posterior = read(work.columns, get(self.sources, edge), width)
+            posterior = self._at(work.columns, self.sources, edge)
             last = read(work.replies, edge * self._reply_stride, width) * keep
             if keeps_both:
                 own = own._replace(without=put(own.without, rule.without(posterior, last), slot))
             if tilt is not None:
-                posterior += read(tilt, get(self.shifted, edge), width)
+                posterior += self._at(tilt, self.shifted, edge)
             messages = put(own.messages, rule.extrinsic(posterior, last), slot)
-            folded = rule.fold([folded, get(messages, slot)])
-            return own._replace(messages=messages, before=put(own.before, folded, slot + 1)), folded
+            before = put(own.before, rule.fold([folded, get(messages, slot)]), slot + 1)
+            return own._replace(messages=messages, before=before), get(before, slot + 1)
 
         def backward(count: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             (columns, replies, after), edge = state, end - 1 - count
             slot, start = edge - first, edge * self._reply_stride
-            after = rule.fold([after, get(messages, slot + 1)])
-            replies = write(replies, weighed(rule.reply([get(work.before, slot), after])), start)
+            after = _raw(rule.fold([after.view(nothing.dtype), get(messages, slot + 1)]))
+            plain = rule.reply([get(work.before, slot), after.view(nothing.dtype)])
+            replies = write(replies, weighed(plain), start)
             new = read(replies, start, width)
             if not self.layered:
-                return columns, write(replies, new, start + self.size), after
+                return columns, write(replies, new, start + size), after
             total = rule.total([get(work.without if keeps_both else messages, slot), new])
-            home = get(self.homes, edge)
-            return write(columns, total, home, home + self.size), replies, after
+            home = get(self.homes, edge) * self.lanes
+            return write(columns, total, home, home + size), replies, after
 
         work, _ = lax.fori_loop(first, end, forward, (work, nothing))
         messages = put(work.messages, nothing, end - first)
         columns, replies, _ = lax.fori_loop(
-            0, end - first, backward, (work.columns, work.replies, nothing)
+            0, end - first, backward, (work.columns, work.replies, _raw(nothing))
         )
         return work._replace(columns=columns, replies=replies, messages=messages)
 
@@ -209,8 +223,8 @@ class CirculantSweep(AbstractSweep):
         """The variable-node update of flooding."""
 
         def add(edge: Array, total: Array) -> Array:
-            return rule.plus(total, read(replies, get(self.by_column, edge), self.width))
+            return rule.plus(total, self._at(replies, self.by_column, edge))
 
         first, end = get(self.column_starts, column), get(self.column_starts, column + 1)
-        own = read(channel, column * self.size, self.width)
+        own = read(channel, column * self.size * self.lanes, self.width)
         return rule.total([lax.fori_loop(first, end, add, own)])

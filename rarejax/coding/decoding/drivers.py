@@ -12,6 +12,8 @@ from .graph import get, put, take
 from .schedules import AbstractSchedule
 from .sweeps import AbstractSweep, Frames, decided_words, union
 
+_ROUND = 8  # Iterations. More would be wasted at the end of a batch, fewer wait for the host.
+
 
 class Finished(NamedTuple):
     posterior: Shaped[Array, "frames n"]
@@ -28,30 +30,26 @@ def scan_frames(
     channel: Shaped[Array, "frames n"],
     tie_seeds: UInt32[Array, " frames"],
     early_stop: Bool[Array, ""],
-    limit: int,
-) -> tuple[Finished, Finished]:
-    """One lane for each frame, as suits an accelerator. Gives the last state and every state.
-
-    A frame that has stopped keeps its state, and once all have, the iterations are skipped.
-    """
+    limit: Int[Array, ""],
+    length: int,
+) -> Finished:
+    """The state after each of `length` iterations. A frame that has stopped keeps its state."""
     graph, frames = schedule.graph, len(channel)
     channel = _reordered(channel.T, graph.order)
 
-    def iterate(state: Finished, replies: Array) -> tuple[Finished, Array]:
-        posterior, replies = schedule.iterate(
-            channel, state.posterior, replies, state.iterations, tie_seeds
-        )
-        posterior = jnp.where(state.valid & early_stop, state.posterior, posterior)
-        valid = graph.satisfied(schedule.decisions(posterior, tie_seeds).astype(jnp.int32))
-        return Finished(posterior, state.iterations + ~(state.valid & early_stop), valid), replies
-
     def step(carry: tuple[Finished, Array], _: None) -> tuple[tuple[Finished, Array], Finished]:
-        carry = lax.cond(carry[0].valid.all() & early_stop, lambda *c: c, iterate, *carry)
-        return carry, carry[0]._replace(posterior=_reordered(carry[0].posterior, graph.position).T)
+        old, replies = carry
+        posterior, replies = schedule.iterate(
+            channel, old.posterior, replies, old.iterations, tie_seeds
+        )
+        stopped = (old.valid & early_stop) | (old.iterations >= limit)
+        posterior = jnp.where(stopped, old.posterior, posterior)
+        valid = graph.satisfied(schedule.decisions(posterior, tie_seeds).astype(jnp.int32))
+        new = Finished(posterior, old.iterations + ~stopped, valid)
+        return (new, replies), new._replace(posterior=_reordered(posterior, graph.position).T)
 
     first = Finished(channel, jnp.zeros(frames, jnp.int32), jnp.zeros(frames, bool))
-    (last, _), states = lax.scan(step, (first, schedule.no_replies(channel)), length=limit)
-    return last._replace(posterior=_reordered(last.posterior, graph.position).T), states
+    return lax.scan(step, (first, schedule.no_replies(channel)), length=length)[1]
 
 
 class _Lanes(NamedTuple):
@@ -62,6 +60,56 @@ class _Lanes(NamedTuple):
     iterations: Int[Array, " lanes"]
     waiting: Int[Array, ""]  # The next frame to load.
     out: Finished
+
+
+def _first_lanes(schedule: AbstractSchedule, channel: Array, lanes: int) -> _Lanes:
+    frames, index = len(channel), jnp.arange(lanes, dtype=jnp.int32)
+    first = _reordered(channel[:lanes].T, schedule.graph.order)
+    out = Finished(jnp.zeros_like(channel), jnp.zeros(frames, jnp.int32), jnp.zeros(frames, bool))
+    return _Lanes(first, first, schedule.no_replies(first), index, 0 * index, jnp.int32(lanes), out)
+
+
+def refill_frames(
+    schedule: AbstractSchedule,
+    channel: Shaped[Array, "frames n"],
+    tie_seeds: UInt32[Array, " frames"],
+    early_stop: Bool[Array, ""],
+    limit: Int[Array, ""],
+    lanes: int,
+) -> tuple[Finished, Int[Array, ""]]:
+    """For an accelerator: wide lanes, refilled with no branch. Also gives the iterations of each.
+
+    The host is asked whether to go on only once in a round of iterations.
+    """
+    graph, frames = schedule.graph, len(channel)
+
+    def step(old: _Lanes, _: None) -> tuple[_Lanes, None]:
+        seeds = take(tie_seeds, jnp.minimum(old.frame, frames - 1))
+        posterior, replies = schedule.iterate(
+            old.channel, old.posterior, old.replies, old.iterations, seeds
+        )
+        iterations = old.iterations + 1
+        valid = graph.satisfied(schedule.decisions(posterior, seeds).astype(jnp.int8))
+        done = ((valid & early_stop) | (iterations >= limit)) & (old.frame < frames)
+        target = jnp.where(done, old.frame, frames + jnp.arange(lanes))
+        own = _reordered(posterior, graph.position).T, iterations, valid
+        out = (
+            rows.at[target].set(values, mode="drop", unique_indices=True)
+            for rows, values in zip(old.out, own, strict=True)
+        )
+        taken = jnp.cumsum(done, dtype=jnp.int32)
+        frame = jnp.where(done, old.waiting + taken - 1, old.frame)
+        loaded = _reordered(take(channel, jnp.minimum(frame, frames - 1)).T, graph.order)
+        posterior, iterations = jnp.where(done, loaded, posterior), jnp.where(done, 0, iterations)
+        waiting = old.waiting + taken[-1]
+        return _Lanes(loaded, posterior, replies, frame, iterations, waiting, Finished(*out)), None
+
+    last, made = lax.while_loop(
+        lambda state: state[0].waiting < frames + lanes,
+        lambda state: (lax.scan(step, state[0], length=_ROUND)[0], state[1] + _ROUND),
+        (_first_lanes(schedule, channel, lanes), jnp.int32(0)),
+    )
+    return last.out, made
 
 
 def stream_frames(
@@ -126,11 +174,7 @@ def stream_frames(
             out,
         )
 
-    first = _reordered(take(channel, jnp.minimum(index, frames - 1)).T, graph.order)
-    out = Finished(jnp.zeros_like(channel), jnp.zeros(frames, jnp.int32), jnp.zeros(frames, bool))
-    start = _Lanes(
-        first, first, schedule.no_replies(first), index, 0 * index, jnp.int32(lanes), out
-    )
+    start = _first_lanes(schedule, channel, lanes)
     return lax.while_loop(lambda state: state.waiting < frames + lanes, step, start).out
 
 

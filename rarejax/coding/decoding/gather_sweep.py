@@ -1,4 +1,4 @@
-"""The layered schedule on any matrix, by gathers alone."""
+"""The layered schedule on any matrix."""
 
 import functools
 import math
@@ -21,21 +21,22 @@ from .sweeps import (
     Padded,
     Words,
     decided_words,
+    lane_bits,
+    lanes_for,
     read,
     reads_syndrome,
+    search_layers,
     tilts,
-    union,
     write,
 )
 
-_MOST_LANES = 16  # Lanes that wait for a batch's slowest frame cost more than longer loops save.
 _NARROW = 8  # Up to this degree a reply reads every other slot.
 
 
 class _Work(NamedTuple):
     posteriors: Shaped[Array, " places"]
     replies: Shaped[Array, "layers size"]
-    gathered: Shaped[Array, "2 edges lanes"]  # The rest serve the layer in hand.
+    gathered: Shaped[Array, " size"]  # The rest serve the layer in hand.
     without: Shaped[Array, "2 size"]
     messages: Shaped[Array, " doubled"]
     windows: Shaped[Array, " doubled"]
@@ -47,10 +48,11 @@ def _dummy(dtype: Any) -> Array:
 
 
 class GatherSweep(AbstractSweep):
-    """A layer stores its bits' posteriors by edge, and the next layer of each bit gathers them.
+    """A layer is one flat array, by slot, check and lane. It has one lane if that is long enough.
 
-    A layer is one flat array, by slot, check and lane. It has one lane if that fills the vectors.
-    The places of posteriors are: one for each bit, one for dummy slots, and one for each edge.
+    Posteriors have a place for each bit and one for dummy slots. With several lanes a layer copies
+    rows from and to these. Single values scatter slowly, so with one lane each edge has a place of
+    its own as well, which the layer writes in one run and the bit's next layer gathers.
     """
 
     bits: Int[Array, "layers slots checks"]  # `n` in a dummy slot.
@@ -65,13 +67,13 @@ class GatherSweep(AbstractSweep):
         degree = max(int((bits >= 0).sum(axis=1).max()), 2)
         bits = np.where(bits >= 0, bits, n)[:, :degree].astype(np.int32)
         sources = bits.reshape(len(bits), -1).copy()
+        self.lanes = lanes_for(sources.shape[1], SHORTEST_LOOP)
         latest, edges = np.arange(n + 1, dtype=np.int32), np.arange(sources.shape[1])
-        for layer, own in enumerate(bits.reshape(sources.shape)):
+        for layer, own in enumerate(bits.reshape(sources.shape) if self.lanes == 1 else ()):
             sources[layer] = latest[own]
             latest[own], latest[n] = n + 1 + layer * len(edges) + edges, n
         self.bits, self.sources, self.finals = map(jnp.asarray, (bits, sources, latest))
         self.check_rows, self.rows = jnp.asarray(check_rows.astype(np.int32)), n + 1
-        self.lanes = min(1 << (-(-SHORTEST_LOOP // len(edges)) - 1).bit_length(), _MOST_LANES)
 
     @property
     def size(self) -> int:
@@ -79,12 +81,12 @@ class GatherSweep(AbstractSweep):
         return self.sources.shape[1] * self.lanes
 
     def blank(self, schedule: AbstractSchedule, dtype: Any) -> _Work:
-        layers, edges = self.sources.shape
+        layers, spare = len(self.sources), self.sources.size if self.lanes == 1 else 1
         messages = jnp.zeros(2 * self.size, schedule.rule.neutral().dtype)
         return _Work(
-            jnp.full(self.rows * self.lanes + layers * self.size, _dummy(dtype)),
+            jnp.full((self.rows + spare) * self.lanes, _dummy(dtype)),
             jnp.zeros((layers, self.size), dtype),
-            jnp.zeros((2, edges, self.lanes), dtype),
+            jnp.zeros(self.size, dtype),
             jnp.zeros((2, self.size), dtype),
             messages,
             messages,
@@ -98,11 +100,7 @@ class GatherSweep(AbstractSweep):
 
     def unsatisfied(self, decided: Words, suspects: Words) -> Words:
         decided = self._with_dummy(decided)
-        return lax.while_loop(
-            lambda state: (state[0] < len(self.bits)) & (suspects & ~state[1] != 0),
-            lambda state: (state[0] + 1, state[1] | union(self._parities(decided, state[0]))),
-            (jnp.int32(0), jnp.int32(0)),
-        )[1]
+        return search_layers(functools.partial(self._parities, decided), len(self.bits), suspects)
 
     def iterate(
         self, schedule: AbstractSchedule, frames: Frames, work: _Work
@@ -116,9 +114,7 @@ class GatherSweep(AbstractSweep):
 
         def update(layer: Array, work: _Work) -> _Work:
             side = layer & 1  # Writing to alternate rows makes XLA keep a stage's result in memory.
-            rows = take(work.posteriors.reshape(-1, lanes), get(self.sources, layer))
-            gathered = put(work.gathered, rows, side)
-            posterior, last = get(gathered.reshape(2, -1), side), get(work.replies, layer) * keep
+            posterior, last = self._gathered(work, layer), get(work.replies, layer) * keep
             without = put(work.without, rule.without(posterior, last), side)
             if tilt is None:  # Reading `without` puts it before the replies are overwritten.
                 sent = rule.extrinsic(get(without, side), jnp.zeros((), dtype))
@@ -130,17 +126,39 @@ class GatherSweep(AbstractSweep):
             if weighting is not None:
                 odd = None
                 if decided is not None:
-                    odd = (self._parities(decided, layer)[:, None] >> jnp.arange(lanes)) & 1 > 0
+                    odd = lane_bits(self._parities(decided, layer), lanes)
                 by_slot, checks = new.reshape(*self.bits.shape[1:], -1), get(self.check_rows, layer)
                 new = weighting.replies(by_slot, checks, frames.iteration, odd).ravel()
             replies = put(work.replies, new, layer)
             total = rule.total([get(without, side), get(replies, layer)])
-            posteriors = write(work.posteriors, total, self.rows * lanes + layer * self.size)
-            return _Work(posteriors, replies, gathered, without, messages, windows)
+            posteriors = self._stored(work.posteriors, total, layer)
+            return _Work(posteriors, replies, posterior, without, messages, windows)
 
         start = write(work.posteriors, frames.posterior[:-1].ravel(), 0)
         work = lax.fori_loop(0, len(self.bits), update, work._replace(posteriors=start))
-        return take(work.posteriors.reshape(-1, lanes), self.finals), work
+        ended = take(work.posteriors, self.finals) if lanes == 1 else work.posteriors
+        return ended[: self.rows * lanes].reshape(-1, lanes), work
+
+    def _gathered(self, work: _Work, layer: Array) -> Array:
+        places, lanes = get(self.sources, layer), self.lanes
+        if lanes == 1:
+            return take(work.posteriors, places)
+
+        def copy(edge: Array, out: Array) -> Array:
+            return write(out, read(work.posteriors, get(places, edge) * lanes, lanes), edge * lanes)
+
+        return lax.fori_loop(0, len(places), copy, work.gathered)
+
+    def _stored(self, posteriors: Array, new: Array, layer: Array) -> Array:
+        places, lanes = get(self.sources, layer), self.lanes
+        if lanes == 1:
+            return write(posteriors, new, self.rows + layer * self.size)
+        places += places == self.rows - 1  # The dummies' place stays as it is.
+
+        def copy(edge: Array, out: Array) -> Array:
+            return write(out, read(new, edge * lanes, lanes), get(places, edge) * lanes)
+
+        return lax.fori_loop(0, len(places), copy, posteriors)
 
     def _leave_one_out(self, rule: Any, messages: Array, windows: Array) -> tuple[Array, Array]:
         """All replies at once. In doubled `messages` a slot's others are the ones that follow it.

@@ -7,14 +7,18 @@ written to run inside `as_one_kernel`, whose docstring has the rules that its lo
 import abc
 import functools
 import operator
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int, Shaped, UInt32
+from jaxtyping import Array, Bool, Int, Shaped, UInt32
 
+from ...core.batching import SHORTEST_LOOP
 from .schedules import AbstractSchedule
+
+_MOST_LANES = 16  # More would lose more by waiting for a batch's slowest frames than they save.
 
 # Bit `l` of a word stands for lane `l`.
 Words = Int[Array, "..."]
@@ -74,7 +78,33 @@ def reads_syndrome(schedule: AbstractSchedule) -> bool:
 
 
 def union(words: Words) -> Words:
+    """The bitwise or of all words. XLA's own reduction is scalar, so it gets a short one."""
+    if len(words) > SHORTEST_LOOP:
+        rest, runs = words, -(-len(words) // SHORTEST_LOOP)
+
+        def add(run: Array, total: Array) -> Array:  # The last run overlaps the one before.
+            return total | read(rest, run * SHORTEST_LOOP, SHORTEST_LOOP)
+
+        words = lax.fori_loop(0, runs, add, jnp.zeros(SHORTEST_LOOP, words.dtype))
     return lax.reduce(words, jnp.zeros((), words.dtype), lax.bitwise_or, (0,))
+
+
+def lane_bits(words: Words, lanes: int) -> Bool[Array, "... lanes"]:
+    return (words[..., None] >> jnp.arange(lanes)) & 1 > 0
+
+
+def search_layers(parities: Callable[[Array], Words], layers: int, suspects: Words) -> Words:
+    """The lanes with an odd parity, as found in going through layers until all `suspects` are."""
+    return lax.while_loop(
+        lambda state: (state[0] < layers) & (suspects & ~state[1] != 0),
+        lambda state: (state[0] + 1, state[1] | union(parities(state[0]))),
+        (jnp.int32(0), jnp.int32(0)),
+    )[1]
+
+
+def lanes_for(size: int, least: int) -> int:
+    """The power of two of lanes that widens `size` to `least`, as far as is worth it."""
+    return min(1 << (-(-least // size) - 1).bit_length(), _MOST_LANES)
 
 
 def read(x: Array, start: Array | int, size: int) -> Array:

@@ -3,9 +3,9 @@
 Run it on one core (`taskset -c 0`). All decoders take turns in each repeat, and a ratio is the
 median over repeats of the peer's time over ours. `ldpc` from PyPI is measured if it is installed.
 
-An external peer is a command with the fields {alist}, {rule}, {iterations} and {frames}. It must
-decode that many frames of the code in the file, by flooding with no early stop, and print the
-seconds that the decoding took. The rule is sum-product, min-sum or int16.
+An external peer is a command with fields {alist}, {schedule}, {rule}, {iterations} and {frames}.
+It must decode that many frames of the code in the file, with no early stop, and print the seconds
+that the decoding took. The rule is sum-product, min-sum, int16, or 6-6-8 for `--bits 6 6 8`.
 """
 
 import argparse
@@ -34,6 +34,7 @@ RULES = {
     "sum-product": {"rule": "sum-product"},
     "min-sum": {"rule": "min-sum"},
     "int16": {"rule": "min-sum", "bits": (8, 8), "step": 0.25},
+    "6-6-8": {"rule": "min-sum", "bits": (6, 6, 8)},
 }
 
 
@@ -63,9 +64,11 @@ def ldpc_peer(code: coding.Code, rule: str, frames: int) -> Callable[[], float]:
     return lambda: timed(lambda: sum(decoder.decode(s) is None or decoder.iter for s in syndromes))
 
 
-def external_peer(command: str, alist: Path, rule: str, frames: int) -> Callable[[], float]:
+def external_peer(
+    args: argparse.Namespace, alist: Path, rule: str, frames: int
+) -> Callable[[], float]:
     fields = {"alist": alist, "rule": rule, "iterations": ITERATIONS, "frames": frames}
-    words = [word.format(**fields) for word in shlex.split(command)]
+    words = [word.format(**fields, schedule=args.schedule) for word in shlex.split(args.peer)]
 
     def run() -> float:
         output = subprocess.run(words, capture_output=True, text=True, check=True).stdout
@@ -78,22 +81,23 @@ def measure(args: argparse.Namespace, code: coding.Code, rule: str, alist: Path)
     frames = 64 if args.quick else int(np.clip(2**20 // code.n // 96, 1, 16)) * 96
     noise = np.random.default_rng(args.seed).standard_normal((frames, code.n), np.float32)
     llr = coding.AWGN(0.8)(noise)
-    fixed = coding.BeliefPropagation(code, iterations=ITERATIONS, early_stop=False, **RULES[rule])
+    options = {"iterations": ITERATIONS, "schedule": args.schedule, **RULES[rule]}
+    fixed = coding.BeliefPropagation(code, early_stop=False, **options)
     runs = {"ours": lambda: timed(lambda: call(eqx.Partial(decode_all, fixed), llr)[1])}
     if rule == "sum-product" and not args.quick:
-        stopping = coding.BeliefPropagation(code, iterations=ITERATIONS)
+        stopping = coding.BeliefPropagation(code, **options)
         event = coding.DecodingFailure(code, stopping, coding.AWGN(0.6))
         chunk = WithKey(direct, event, 4 * Problem(code, event).batch, batches=4)
         runs["early stop"] = lambda: timed(lambda: call(chunk, jr.key(0)).work)
-    if rule != "int16" and importlib.util.find_spec("ldpc"):
+    if "bits" not in options and args.schedule == "flooding" and importlib.util.find_spec("ldpc"):
         runs["ldpc"] = ldpc_peer(code, rule, max(frames // 64, 1))
     if args.peer:
-        runs["peer"] = external_peer(args.peer, alist, rule, frames)
+        runs["peer"] = external_peer(args, alist, rule, frames)
     began = time.perf_counter()
     runs["ours"]()
     first = time.perf_counter() - began
     times = np.array([[run() for run in runs.values()] for _ in range(args.repeats + 1)])[1:]
-    row = {"code": Path(code.name).name, "rule": rule}
+    row = {"code": Path(code.name).name, "schedule": args.schedule, "rule": rule}
     row["compile s"] = first - np.median(times[:, 0]) * frames * ITERATIONS
     for name, column in zip(runs, times.T, strict=True):
         row[f"{name} ns"] = np.median(column) / code.edges * 1e9
@@ -106,7 +110,8 @@ def main() -> None:
     flags = common.parser(__doc__)
     flags.add_argument("codes", nargs="*", default=["neal:2000"], metavar="CODE")
     flags.add_argument("--peer", metavar="COMMAND")
-    flags.add_argument("--rules", nargs="+", choices=RULES, default=list(RULES))
+    flags.add_argument("--schedule", choices=("flooding", "layered"), default="flooding")
+    flags.add_argument("--rules", nargs="+", choices=RULES, default=list(RULES)[:3])
     flags.add_argument("--repeats", type=int, default=7)
     args = common.start(flags)
     if args.quick:

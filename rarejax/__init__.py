@@ -5,16 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .core.estimate import Estimate
+    from .integrals.evidence import evidence
     from .integrals.normalizing_constant import normalizing_constant
     from .reliability.probability import probability
     from .runner.devices import use_all_cores
 
 __version__ = "0.1.0"
-__all__ = ["Estimate", "normalizing_constant", "probability", "use_all_cores"]
+__all__ = ["Estimate", "evidence", "normalizing_constant", "probability", "use_all_cores"]
 
 # Names load on first use, so that `rarejax --help` does not wait for JAX.
 _HOMES = {
     "Estimate": "core.estimate",
+    "evidence": "integrals.evidence",
     "normalizing_constant": "integrals.normalizing_constant",
     "probability": "reliability.probability",
     "use_all_cores": "runner.devices",

@@ -1,17 +1,21 @@
 """Uniform, importance and rejection sampling of any density (MacKay, 2003, chapter 29)."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Key, PyTree
 
+from ..core import trees
 from ..core.arguments import checked
 from ..core.cost import Cost
 from ..core.estimate import Estimate
-from ..core.logspace import effective_size, log_ratio
+from ..core.keys import host_generator
+from ..core.logspace import effective_size, log_ratio, log_sum, namespace
 from ..core.noise import replica_keys
 from ..core.status import Objection
 from .tail import WeightTail
@@ -35,6 +39,19 @@ class Samples(eqx.Module):
     def effective_size(self) -> Float[Array, ""]:
         """Kish's effective sample size."""
         return effective_size(self.log_weights)
+
+    @property
+    def weights(self) -> Float[Array, " samples"]:
+        """The weights, scaled to sum to 1."""
+        return namespace(self.log_weights).exp(
+            log_ratio(self.log_weights, log_sum(self.log_weights))
+        )
+
+    def resample(self, key: Any, count: int) -> PyTree:
+        """`count` equally weighted positions, drawn with replacement. On the host."""
+        weights = np.asarray(self.weights, np.float64)
+        chosen = host_generator(key).choice(len(weights), count, p=weights / weights.sum())
+        return trees.index(self.positions, chosen)
 
     @property
     def pareto_k(self) -> float:

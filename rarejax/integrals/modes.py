@@ -1,176 +1,175 @@
-"""Adaptive MCMC from each peak, until the chains fill its mode and an envelope fits them."""
+"""Find a density's modes: every peak that a climb reaches is covered, negligible, or objected to.
 
-import dataclasses
+As in multi-level single linkage (Rinnooy Kan and Timmer, 1987), rounds of climbs go on until one
+finds nothing new, and only a point that the known modes do not explain is explored.
+"""
+
 import math
 
-import jax.numpy as jnp
 import numpy as np
 
 from ..core.logspace import log_sum
 from ..core.status import NONE, Objection
 from .chains import Chains
-from .envelope import Envelope, Points
-from .fitting import fit, refine, spread_of
-from .multistart import LARGEST, Multistart
+from .envelope import Points
+from .exploration import Mode, ThinRidge, explore, grain
+from .multistart import SHORTEST, Climbs, Multistart
+from .target import Fault
 
-_MAX_MODES = 16  # Each costs 100,000 calls or more to explore.
-_MAX_REPEATS = 4  # Starts that may lead back to a known mode before the rest are taken to as well.
-_MAX_ROUNDS = 60  # Of moving and refitting. A normal mode settles in four.
-_PLAIN_ROUNDS = 24  # After these, chains that have not settled get a finer envelope to move by.
-_ACCEPTANCE = 0.3  # Near the best for a random walk (Roberts, Gelman and Gilks, 1997).
+_MAX_SEARCHES = 12  # Rounds of climbs. If the last still finds modes, there are too many to list.
+_FREE_REPEATS = 4  # Starts that may lead back to a known mode before one must show its mass first.
+_MAX_REPEATS = 24  # Of starts that seem to hold mass, yet lead back: the envelopes miss something.
+_MAX_DISMISSALS = 16  # In a row, of the highest and furthest peaks. The rest are then let go too.
+_NEGLIGIBLE = math.log(1e4)  # A mode this much lighter than the total is lost in any error bar.
+_SLIDE = 1.5  # Nats for each dimension. A normal lies 0.5 below its peak, and a Cauchy 1.4.
+_STRAYS = 0.15  # A population with a smaller share outside the known modes is one of them.
 
 
-@dataclasses.dataclass(frozen=True)
-class Mode:
-    envelope: Envelope
-    samples: Points
-    log_target: np.ndarray
-    step_size: float
-    settled: bool
+def _max_modes(dim: int) -> int:
+    """Each step of the estimate costs `dim²` for every mode."""
+    return 256 if dim <= 4 else 64 if dim <= 16 else 32
+
+
+class ModeSearch:
+    """Holds the modes found so far, so that a run that is cut short still has them."""
+
+    def __init__(self, chains: Chains):
+        self.chains, self.target = chains, chains.target
+        self.search = Multistart(self.target)
+        self.found: list[Mode] = []
+        self.doubts = NONE
+        self._repeats = 0
+        self._shortfall = 0.0  # The most by which a mode's mass has exceeded the guess at it.
 
     @property
-    def log_excess(self) -> np.ndarray:
-        """The target over the envelope at each sample."""
-        return self.log_target - self.envelope.log_density(self.samples)
+    def _settled(self) -> list[Mode]:
+        return [mode for mode in self.found if mode.settled]
 
     @property
-    def log_mass(self) -> float:
-        """Rough, and high by as much as the fit is poor."""
-        return float(np.median(self.log_excess))
+    def _log_mass(self) -> float:
+        return float(log_sum(np.array([-np.inf, *(mode.log_mass for mode in self._settled)])))
 
+    def modes(self) -> list[Mode]:
+        """Those that matter. Chains can be slow to leave a high place that holds no mass."""
+        heavy = [mode for mode in self.found if mode.log_mass > self._log_mass - 2 * _NEGLIGIBLE]
+        return [mode for mode in heavy if mode.settled or not self._is_idle(mode)]
 
-def _improper(sign: str) -> ValueError:
-    return ValueError(
-        f"The density does not seem to have a finite integral: {sign}. Check its sign and that "
-        "every direction is bounded. If it is proper, rescale its variables or turn on x64."
-    )
-
-
-def _summary(samples: Points, log_target: np.ndarray, envelope: Envelope) -> np.ndarray:
-    """Statistics, a column each, whose means stop changing once a population has settled."""
-    z = envelope.standardize(samples)[0][:, 0]  # type: ignore[arg-type]
-    return np.column_stack([log_target, np.log1p(z**2).sum(1), np.tanh(z), np.log1p(z**2)])
-
-
-def _alike(old: np.ndarray, new: np.ndarray) -> bool:
-    error = np.sqrt((old.var(0) + new.var(0)) / len(old))
-    limits = np.where(np.arange(old.shape[1]) < 2, 2.5, 4.0)
-    return bool(np.all(np.abs(old.mean(0) - new.mean(0)) <= limits * error + 1e-9))
-
-
-def explore(chains: Chains, peak: np.ndarray, reach: np.ndarray, known: list[Mode]) -> Mode | None:
-    """Alternate between moving the chains and refitting. `None` if they cannot leave the peak."""
-    if np.max(np.abs(peak)) > LARGEST or np.max(reach) > LARGEST:
-        raise _improper(f"it is still high beyond {LARGEST:.0e}")
-    envelope, step_size = Envelope.around(peak, reach), 1 / math.sqrt(chains.dim)
-    samples, history, mode = np.tile(peak, (chains.count, 1)), [], None
-    guide = envelope
-    for round_ in range(_MAX_ROUNDS):
-        steps = 24 + min(chains.dim, 100) + round_
-        runs = chains.move(guide, steps - 1, step_size, samples)
-        samples = runs.positions
-        step_size = min(step_size * np.clip(runs.acceptance / _ACCEPTANCE, 0.2, 2), 1)
-        if chains.budget.exhausted or not np.all(runs.log_target > -np.inf):
-            break
-        if len(np.unique(samples, axis=0)) < chains.count / 4 or np.any(np.ptp(samples, 0) == 0):
-            if round_ >= 8:
-                return None
-            continue
-        if np.max(spread_of(samples)) > LARGEST:
-            raise _improper(f"its samples spread beyond {LARGEST:.0e}")
-        envelope = fit(samples)
-        thinnest = np.min(np.diag(envelope.root[0]) / np.linalg.norm(envelope.root[0], axis=1))
-        if thinnest < 100 * jnp.finfo(float).eps:
-            raise _improper(f"it is a ridge {1 / thinnest:.0e} times longer than it is wide")
-        history.append((samples, runs.log_target))
-        settled = len(history) >= 4 and _alike(
-            _summary(*history[len(history) * 2 // 3 - 1], envelope),
-            _summary(*history[-1], envelope),
-        )
-        mode = Mode(envelope, samples, runs.log_target, step_size, settled)
-        if settled or _is_known(mode, known):
-            break
-        if round_ < _PLAIN_ROUNDS:
-            guide = envelope
-        elif round_ % 3 == 0:
-            recent = (np.concatenate(column) for column in zip(*history[-3:], strict=True))
-            guide = refine(envelope, next(recent), next(recent), chains.rng)
-    return mode
-
-
-def _uncovered(modes: list[Mode], points: Points, values: np.ndarray) -> np.ndarray:
-    """Above 0 where the target exceeds the envelopes by more than it does at the modes' samples."""
-    if not modes:
-        return np.full(len(points), np.inf)
-    roofs = [np.quantile(m.log_excess, 0.9) + 1 + m.envelope.log_density(points) for m in modes]
-    return values - log_sum(np.array(roofs), 0)
-
-
-def _is_known(mode: Mode, known: list[Mode]) -> bool:
-    return bool(np.mean(_uncovered(known, mode.samples, mode.log_target) > 0) < 0.15)
-
-
-def find_modes(search: Multistart, chains: Chains, hints: Points) -> tuple[list[Mode], Objection]:
-    """Explore from peaks until the envelopes cover all the others, and say what went wrong.
-
-    The same is then done for points that the climbs passed. That finds a wide mode which has no
-    peak of its own, because a narrow one stands on it.
-    """
-    budget = search.budget
-    budget.show("looking for modes")
-    peaks, values = search.peaks(hints)
-    if len(peaks) == 0:
-        return [], budget.exhausted or (Objection.NAN if search.nans else Objection.NO_EVENTS)
-    found: list[Mode] = []
-    doubts = _cover(search, chains, found, peaks, values, by_height=True)
-    if found and not doubts:
-        points, values = (np.concatenate(column) for column in zip(*search.trail, strict=True))
-        doubts = _cover(search, chains, found, points, values, by_height=False)
-    # Chains can be slow to leave a high place that holds no mass, such as the neck of a funnel.
-    modes = [mode for mode in found if mode.settled]
-    least = max((mode.log_mass for mode in modes), default=-np.inf) - 10
-    restless = [m for m in found if not (m.settled or m.log_mass < least or _is_known(m, modes))]
-    doubts |= budget.exhausted or (Objection.POOR_MIXING if restless else NONE)
-    return modes + restless, doubts
-
-
-def _cover(
-    search: Multistart,
-    chains: Chains,
-    modes: list[Mode],
-    points: Points,
-    values: np.ndarray,
-    by_height: bool,
-) -> Objection:
-    """Add to `modes` until they cover these points."""
-    budget, repeats, doubts = search.budget, 0, NONE
-    untried, distances = values > -np.inf, np.full(len(points), np.inf)
-    while repeats < _MAX_REPEATS and not budget.exhausted:
-        known = [mode for mode in modes if mode.settled]
-        excess = _uncovered(known, points, values)
-        # To matter, a point under the floor would need a mode e^10 times wider in every direction.
-        floor = (
-            min((np.median(m.log_target) for m in known), default=-np.inf) - 20 - 10 * search.dim
-        )
-        waiting = untried & (excess > 0) & (values > floor)
-        if not waiting.any():
-            break
-        if len(modes) == _MAX_MODES:
-            return doubts | Objection.UNRESOLVED
-        # The highest point is the likeliest to matter, and the furthest the likeliest to be new.
-        merit = distances if repeats % 2 else values if by_height else excess
-        best = np.argmax(np.where(waiting, merit, -np.inf))
-        budget.show(f"exploring mode {len(modes) + 1}")
-        start, reach = search.surroundings(points[best], values[best])
-        mode = explore(chains, start, reach, known)
-        distances = np.minimum(distances, np.linalg.norm(points - points[best], axis=1))
-        untried &= np.max(np.abs(points - points[best]) / reach, axis=1) > 0.25
-        if mode is None:
-            repeats += 1
-            doubts |= budget.exhausted or (Objection.STUCK if by_height else NONE)
-        elif _is_known(mode, known):
-            repeats += 1
+    def run(self, hints: Points) -> None:
+        for round_ in range(_MAX_SEARCHES):
+            self.target.budget.show("looking for modes")
+            known = len(self.found)
+            samples = np.concatenate([hints[:0], *(mode.samples for mode in self.modes())])
+            starts = self.search.starts(hints if round_ == 0 else hints[:0], samples)
+            if len(starts) and len((peaks := self.search.ascend(starts)).values):
+                self._cover(peaks, at_peaks=True)
+            elif round_ == 0:
+                if len(self.target.undefined):
+                    raise Fault(self.target.undefined[0])
+                return
+            if round_ == 1 and not self.doubts:
+                # A wide mode has no peak of its own if a narrow one stands on it.
+                self._cover(Climbs.join(self.search.trail), at_peaks=False)
+            least = self._log_mass - _NEGLIGIBLE
+            news = any(mode.settled and mode.log_mass > least for mode in self.found[known:])
+            if self.doubts or (round_ > 0 and not news):
+                break
         else:
-            modes.append(mode)
-            repeats += 0 if mode.settled else _MAX_REPEATS // 2
-    return doubts
+            self.doubts |= Objection.UNRESOLVED
+        if not all(mode.settled for mode in self.modes()):
+            self.doubts |= Objection.POOR_MIXING
+
+    def _log_roof(self, points: Points) -> np.ndarray:
+        roofs = [np.full(len(points), -np.inf), *(m.log_roof(points) for m in self._settled)]
+        return log_sum(np.array(roofs), 0)
+
+    def _is_known(self, mode: Mode) -> bool:
+        return bool(np.mean(mode.log_target > self._log_roof(mode.samples)) < _STRAYS)
+
+    def _is_idle(self, mode: Mode) -> bool:
+        return mode.log_mass < self._log_mass - _NEGLIGIBLE or self._is_known(mode)
+
+    def _guess_mass(self, point: np.ndarray, value: float) -> tuple[float, np.ndarray]:
+        """Laplace's approximation from widths along the axes, so too low on an oblique ridge."""
+        reaches = self.search.reaches(point, value)
+        if np.any(reaches.max(0) <= np.maximum(grain(point), SHORTEST)):
+            return -np.inf, reaches  # A spike one float wide is made by rounding.
+        return value + float(np.log(reaches.sum(0)).sum()), reaches
+
+    def _first_start(self, peaks: Climbs) -> tuple[np.ndarray, float]:
+        """The heaviest of some high points along the climbs. The top may be a funnel's neck."""
+        options = [
+            (climbs.points[i], climbs.values[i])
+            for climbs in [peaks, *self.search.trail]
+            for i in np.argsort(-climbs.values)[[0, len(climbs.values) // 10]]
+        ]
+        return max(options, key=lambda option: self._guess_mass(*option)[0])
+
+    def _cover(self, climbs: Climbs, at_peaks: bool) -> None:
+        """Add modes until they cover these points."""
+        points, values, dim = climbs.points, climbs.values, self.target.dim
+        if not self.found:
+            start, value = self._first_start(climbs)
+            self._explore(start, value, *self._guess_mass(start, value))
+        roof, untried = self._log_roof(points), np.ones(len(points), bool)
+        distances = np.full(len(points), np.inf)
+        repeats = dismissals = 0
+        while dismissals < _MAX_DISMISSALS and (at_peaks or repeats < _FREE_REPEATS):
+            heaviest = max(self._settled, key=lambda mode: mode.log_mass, default=None)
+            # To matter, a point this low would need a mode e^10 times wider in every direction.
+            floor = np.median(heaviest.log_target) - 20 - 10 * dim if heaviest else -np.inf
+            waiting = untried & (values > roof) & (climbs.converged | (values > floor))
+            if not waiting.any() or (self.doubts and not heaviest):
+                return
+            if len(self.found) >= _max_modes(dim) or self._repeats >= _MAX_REPEATS:
+                self.doubts |= Objection.UNRESOLVED
+                return
+            # The highest point is the likeliest to matter, and the furthest to be new.
+            merit = values if at_peaks else values - roof
+            best = np.argmax(
+                np.where(waiting, distances if (repeats + dismissals) % 2 else merit, -np.inf)
+            )
+            guess, reaches = self._guess_mass(points[best], values[best])
+            offsets = points - points[best]
+            distances = np.minimum(distances, np.linalg.norm(offsets, axis=1))
+            untried &= np.max(np.abs(offsets) / reaches.max(0), axis=1) > 0.25
+            # Until that has proved a waste, allow for a ridge e^3 times longer in every direction.
+            benefit = 3 * dim if self._repeats < _FREE_REPEATS else 0
+            if guess + self._shortfall + benefit < self._log_mass - _NEGLIGIBLE:
+                dismissals += 1
+            elif mode := self._explore(points[best], values[best], guess, reaches):
+                roof, dismissals = np.logaddexp(roof, mode.log_roof(points)), 0
+            else:
+                repeats += 1
+
+    def _explore(
+        self, point: np.ndarray, value: float, guess: float, reaches: np.ndarray
+    ) -> Mode | None:
+        """The new mode that chains from this point settle in, if they do."""
+        self.target.budget.show(f"exploring mode {len(self.found) + 1}")
+        start = self.search.inside(point, value, reaches)
+
+        def pointless(mode: Mode) -> bool:
+            """The chains are in a known mode, or sliding out of a high place that has no mass."""
+            sliding = np.median(mode.log_target) < value - _SLIDE * (1 + len(point))
+            return self._is_idle(mode) if sliding else self._is_known(mode)
+
+        try:
+            mode = explore(self.chains, start, reaches.max(0), pointless)
+        except ThinRidge:
+            if not self._settled:
+                raise
+            mode = None
+        if mode is None and guess + self._shortfall >= self._log_mass - _NEGLIGIBLE:
+            self.doubts |= Objection.STUCK
+        if mode is not None and not pointless(mode):
+            self.found.append(mode)
+            if mode.settled:
+                if value > np.median(mode.log_target) - 1:
+                    self._shortfall = max(
+                        self._shortfall, min(mode.log_mass - guess, 3 * len(point))
+                    )
+                return mode
+            # It has cost as much as many repeats.
+            self._repeats += _MAX_REPEATS // 3
+        self._repeats += 1
+        return None

@@ -1,133 +1,164 @@
 """Multistart ascent: look for a density's peaks, from starts at every scale."""
 
-from collections.abc import Callable
+import dataclasses
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from ..core.cost import Cost
-from ..runner.budget import Budget
-from ..runner.devices import call
 from .envelope import Points
+from .target import Target
 
-LARGEST = 1e15  # Mass that lies further out than this is taken as a sign of an improper density.
-_BATCH = 512  # Starts in a round. A basin that draws 1 % of them is missed once in 170 rounds.
+_STARTS = 512  # In a round. A basin that draws 1 % of them is missed once in 170 rounds.
+_FEWEST_STARTS = 128  # Where a gradient costs a call for each dimension, and calls allow.
+_CALLS_PER_START = 400  # Of the limit, so that the search leaves most of it to what follows.
+_DRAWS = 16  # Rounds of starts that may be drawn to find enough inside the support.
 _ASCENT_STEPS = 120  # Steps can grow or shrink by twelve orders of magnitude, and still converge.
+_WINDOW = 8  # A climb has converged if this many steps did not lengthen and gained less than...
+_LEAST_GAIN = 0.02  # ...this in log density, which is nothing beside a mode's own range of 1.
 _SNAPSHOTS = (0, 8, 16, 32)  # Steps whose points are kept: they cross wide modes on the way up.
+SHORTEST = 16.0**-18  # Of the 32 lengths, 16 times apart, that probe a peak's width.
+_DIFFERENCE = 1e-3  # A finite difference's length over the step's: only its sign is needed.
 
 
-def _values_and_slopes(log_density: Callable[[Array], Array], points: Array) -> tuple[Array, Array]:
-    def one(x: Array) -> Array:
-        return jnp.asarray(log_density(x), float).reshape(())
+@dataclasses.dataclass(frozen=True)
+class Climbs:
+    points: Points
+    values: np.ndarray
+    converged: np.ndarray
 
-    try:
-        return jax.vmap(jax.value_and_grad(one))(points)
-    except (ValueError, TypeError, NotImplementedError):  # A callback or a loop has no gradient.
-        return jax.vmap(one)(points), jnp.zeros_like(points)
+    @staticmethod
+    def join(parts: list["Climbs"]) -> "Climbs":
+        columns = zip(*((p.points, p.values, p.converged) for p in parts), strict=True)
+        return Climbs(*map(np.concatenate, columns))
 
 
 class Multistart:
-    """Evaluates one density in batches, and charges them to a budget."""
-
-    def __init__(
-        self,
-        log_density: Callable[[Array], Array],
-        dim: int,
-        rng: np.random.Generator,
-        budget: Budget,
-    ):
-        self.function = eqx.Partial(_values_and_slopes, log_density)
-        self.dim, self.rng, self.budget = dim, rng, budget
-        self.nans = 0
-        self.trail: list[tuple[Points, np.ndarray]] = []  # Points passed on the way up.
+    def __init__(self, target: Target):
+        self.target, self.rng, self.dim = target, target.rng, target.dim
+        self.trail: list[Climbs] = []  # Points passed on the way up.
+        price = 1 if target.differentiable else 1 + self.dim
+        wanted = min(max(2 * _STARTS // price, _FEWEST_STARTS), _STARTS)
+        self.count = int(max(min(wanted, target.budget.calls_left / _CALLS_PER_START / price), 16))
 
     def evaluate(self, points: Points) -> tuple[np.ndarray, Points]:
-        """Log densities and gradients. So far out NaN may be mere overflow, so it reads as zero."""
-        padded = np.pad(points, ((0, -len(points) % _BATCH), (0, 0)), mode="edge")
-        batches = padded.astype(jnp.result_type(float)).reshape(-1, _BATCH, self.dim)
-        results = [call(self.function, batch) for batch in batches]
-        values, slopes = (np.concatenate(x)[: len(points)] for x in zip(*results, strict=True))
-        self.budget.charge(jax.device_get(Cost.of(len(padded))))
-        self.nans += int(np.isnan(values).sum())
-        return np.where(values < np.inf, values, -np.inf).astype(np.float64), np.nan_to_num(slopes)
+        """Log densities, and gradients if the function has them."""
+        values, slopes = self.target.evaluate(points)
+        defined = values < np.inf
+        if not defined.all():
+            self.target.note_undefined(points[~defined])
+        return np.where(defined, values, -np.inf).astype(np.float64), np.nan_to_num(slopes)
 
-    def starts(self) -> Points:
-        """Points of positive density: all round the origin, in one orthant, and on the diagonal.
+    def blind_starts(self, count: int) -> Points:
+        """All round the origin at many radii, in one orthant, on the diagonal and on the axes.
 
         In many dimensions a random direction is never near the diagonal or an axis, which is where
-        bounded supports and the modes of exchangeable coordinates tend to be.
+        bounded supports and the modes of exchangeable coordinates tend to be. Axes with a prior or
+        bounds are drawn from those, a quarter of the time twice as widely.
         """
-        rng, shape = self.rng, (_BATCH, self.dim)
-        found = []
-        for _ in range(16):
-            radii = 10 ** np.clip(rng.normal(0.5, 1.3, (_BATCH, 1)), -6, 6)
-            signs = rng.choice([-1.0, 1.0], (_BATCH, 1))
-            noise, kind = rng.normal(size=shape), rng.integers(8, size=(_BATCH, 1))
-            axes = np.arange(self.dim) == rng.integers(self.dim, size=(_BATCH, 1))
-            blur = noise * 10 ** rng.uniform(-4, -1, (_BATCH, 1))
-            shapes = [signs * np.abs(noise), signs + blur, signs * axes + blur]
-            points = radii * np.select([kind == 0, kind <= 2, kind == 3], shapes, noise)
-            found.append(points[self.evaluate(points)[0] > -np.inf])
-            if sum(map(len, found)) >= _BATCH or self.budget.exhausted:
-                break
-        return np.concatenate(found)[:_BATCH]
+        rng, column = self.rng, (count, 1)
+        radii = 10 ** np.clip(rng.normal(0.5, 1.3, column), -6, 6)
+        signs = rng.choice([-1.0, 1.0], column)
+        noise, kind = rng.normal(size=(count, self.dim)), rng.integers(8, size=column)
+        axes = np.arange(self.dim) == rng.integers(self.dim, size=column)
+        blur = noise * 10 ** rng.uniform(-4, -1, column)
+        shapes = [signs * np.abs(noise), signs + blur, signs * axes + blur]
+        directions = np.select([kind == 0, kind <= 2, kind == 3], shapes, noise)
+        prior = np.where(kind == 1, (signs + blur) * np.abs(noise[:, :1]), noise * (1 + (kind > 5)))
+        free, coordinates = radii * directions, self.target.coordinates
+        kinds = [coordinates.normal_axes, coordinates.log_axes]
+        return np.select(kinds, [prior, np.log(np.abs(free))], free)
 
-    def ascend(self, points: Points) -> tuple[Points, np.ndarray]:
+    def informed_starts(self, count: int, samples: Points) -> Points:
+        """Where modes tend to lie, given samples of the known ones.
+
+        These are their mirror images and permutations, as in label switching; sums `a + b - c`,
+        which continue a lattice (Storn and Price, 1997); and hops of all sizes (Wales and Doye,
+        1997).
+        """
+        rng, column = self.rng, (count, 1)
+        a, b, c = samples[rng.integers(len(samples), size=(3, count))]
+        kind = rng.integers(8, size=column)
+        hop = rng.normal(size=a.shape) * samples.std(0) * 10 ** rng.uniform(0, 1.5, column)
+        box = rng.uniform(-0.25, 1.25, a.shape) * np.ptp(samples, axis=0) + samples.min(0)
+        images = [-a, a * rng.choice([-1, 1], a.shape), rng.permuted(a, axis=1), a + b - c, box]
+        return np.select([kind == i for i in range(len(images))], images, a + hop)
+
+    def starts(self, hints: Points, samples: Points) -> Points:
+        """The hints, and `count` points of positive density if so many can be found."""
+        found = []
+        for _ in range(_DRAWS * _STARTS // self.count):
+            informed = self.count // 2 if len(samples) else 0
+            points = self.blind_starts(self.count - informed)
+            if informed:
+                points = self.rng.permutation([*points, *self.informed_starts(informed, samples)])
+            found.append(points[self.evaluate(points)[0] > -np.inf])
+            if sum(map(len, found)) >= self.count:
+                break
+            if any(map(len, found)) and len(found) >= _DRAWS:
+                break
+        return np.concatenate([hints, np.concatenate(found)[: self.count]])
+
+    def _slopes(self, points: Points, steps: Points) -> tuple[np.ndarray, Points]:
+        """Values with the gradient's signs, by forward differences if need be."""
+        values, slopes = self.evaluate(points)
+        inside = values > -np.inf
+        if not self.target.differentiable and inside.any():
+            shifted = points[inside, None] + _DIFFERENCE * steps[inside, None] * np.eye(self.dim)
+            ahead = self.evaluate(shifted.reshape(-1, self.dim))[0].reshape(-1, self.dim)
+            slopes[inside] = np.sign(ahead - values[inside, None])
+        return values, np.sign(slopes)
+
+    def ascend(self, starts: Points) -> Climbs:
         """Rprop (Riedmiller and Braun, 1993), refusing any step that goes down.
 
-        This needs no sense of scale and survives a wall. With no gradient the signs are random.
+        This needs no sense of scale and survives a wall. On a plateau the signs are random.
         """
-        values, slopes = self.evaluate(points)
+        points = starts.copy()
         steps = np.full_like(points, 0.02) * (np.abs(points).mean(1, keepdims=True) + 1e-6)
+        values, slopes = self._slopes(points, steps)
+        active, before = values > -np.inf, (values.copy(), steps.copy())
         for step in range(_ASCENT_STEPS):
-            if step in _SNAPSHOTS:
-                self.trail.append((points, values))
-            if self.budget.exhausted:
+            if step and step % _WINDOW == 0:
+                with np.errstate(invalid="ignore"):
+                    gaining = values - before[0] > _LEAST_GAIN
+                active &= gaining | np.any(steps > before[1], axis=1)
+                before = values.copy(), steps.copy()
+            if not active.any():
                 break
-            blind = np.all(slopes == 0, axis=1, keepdims=True)
-            signs = np.where(blind, self.rng.choice([-1, 1], points.shape), np.sign(slopes))
-            trial = points + steps * signs
-            new_values, new_slopes = self.evaluate(trial)
-            better = (new_values > values)[:, None]
-            turned = np.sign(new_slopes) * np.sign(slopes) < 0
+            if step in _SNAPSHOTS:
+                self.trail.append(Climbs(points[active], values[active], ~active[active]))
+            old, own = slopes[active], steps[active]
+            flat = np.all(old == 0, axis=1, keepdims=True)
+            trial = points[active] + own * np.where(flat, self.rng.choice([-1, 1], old.shape), old)
+            new_values, new = self._slopes(trial, own)
+            better = (new_values > values[active])[:, None]
+            turned = new * old < 0
             culprits = turned | ~turned.any(1, keepdims=True)
             factors = np.where(better, np.where(turned, 0.5, 1.4), np.where(culprits, 0.4, 1))
-            steps *= np.where(blind, np.where(better, 2, 0.85), factors)
-            points, slopes = np.where(better, trial, points), np.where(better, new_slopes, slopes)
-            values = np.maximum(values, new_values)
-        return points, values
+            steps[active] *= np.where(flat, np.where(better, 2, 0.85), factors)
+            points[active] = np.where(better, trial, points[active])
+            slopes[active] = np.where(better, new, old)
+            values[active] = np.maximum(values[active], new_values)
+        kept = values > -np.inf
+        return Climbs(points[kept], values[kept], ~active[kept])
 
-    def peaks(self, hints: Points) -> tuple[Points, np.ndarray]:
-        """The ends of many climbs. A second round starts from the mirror images of the first's."""
-        starts = np.concatenate([hints, self.starts()])[: max(_BATCH, len(hints))]
-        if len(starts) == 0:
-            return starts, np.zeros(0)
-        points, values = self.ascend(starts)
-        again = np.concatenate([-points[: _BATCH // 2], self.starts()[: _BATCH // 2]])
-        more, more_values = self.ascend(again)
-        points, values = np.concatenate([points, more]), np.concatenate([values, more_values])
-        return points[values > -np.inf], values[values > -np.inf]
+    def reaches(self, point: np.ndarray, value: float) -> np.ndarray:
+        """How far each coordinate can go up, and down, before the density falls by a factor e."""
+        level = value - 1 - abs(value) * 4 * float(jnp.finfo(float).eps)
+        directions = np.concatenate([np.eye(self.dim), -np.eye(self.dim)])
+        lengths = np.full(2 * self.dim, SHORTEST)
+        for factors in (16.0 ** np.arange(1, 33), 16.0 ** (np.arange(1, 9) / 8)):
+            for some in np.array_split(np.arange(2 * self.dim), -(-self.dim // 32)):
+                probes = point + (factors[:, None] * lengths[some])[..., None] * directions[some]
+                values = self.evaluate(probes.reshape(-1, self.dim))[0].reshape(len(factors), -1)
+                lengths[some] *= factors[0] ** np.cumprod(values > level, axis=0).sum(0)
+        return lengths.reshape(2, self.dim)
 
-    def surroundings(self, peak: np.ndarray, value: float) -> tuple[np.ndarray, np.ndarray]:
-        """A point near a peak but clear of walls, and how far each coordinate can go from there.
-
-        Each coordinate is probed both ways, until the density has fallen by a factor e.
-        """
-        lengths = 4.0 ** np.arange(-20, 27)
-        drop = 1 + abs(value) * 4 * float(jnp.finfo(float).eps)
-        sides = np.zeros((2, self.dim))
-        offsets = np.concatenate([lengths, -lengths])
-        for axes in np.array_split(np.arange(self.dim), -(-self.dim // 64)):
-            probes = peak + offsets[:, None, None] * np.eye(self.dim)[axes]
-            values = self.evaluate(probes.reshape(-1, self.dim))[0].reshape(2, len(lengths), -1)
-            held = np.cumprod(values > value - drop, axis=1).sum(1)
-            sides[:, axes] = lengths[np.maximum(held - 1, 0)] / np.where(
-                values[:, 0] > -np.inf, 1, 8
-            )
-        inwards = (sides[0] - sides[1]) / 2 * (sides.max(0) > 4 * sides.min(0))
-        options = peak + np.array([[1], [1 / self.dim], [0]]) * inwards
-        usable = self.evaluate(options)[0] > -np.inf
-        return options[np.argmax(usable) if usable.any() else -1], sides.max(0)
+    def inside(self, point: np.ndarray, value: float, reaches: np.ndarray) -> np.ndarray:
+        """A point near a peak but clear of walls."""
+        inwards = (reaches[0] - reaches[1]) / 2 * (reaches.max(0) > 4 * reaches.min(0))
+        if not inwards.any():
+            return point
+        options = point + np.array([[1], [1 / self.dim], [0]]) * inwards
+        usable = self.evaluate(options)[0] > value - 2 * self.dim
+        return options[np.argmax(usable) if usable.any() else -1]

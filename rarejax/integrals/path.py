@@ -24,8 +24,8 @@ class Memo(eqx.Module):
 class EnvelopePath(AbstractPath):
     """`envelope^(1 - eta) * target^eta`. The envelope integrates to 1, so estimators give Z.
 
-    A NaN counts as one only between the corners `watched`. Further out, where the envelope's
-    tails go, it is taken for overflow and as zero density.
+    Between the corners `watched`, a NaN or infinite target is a fault: it reads as infinite, so
+    that the chain stays there and shows the place. Elsewhere it reads as zero density.
     """
 
     envelope: Envelope
@@ -44,10 +44,12 @@ class EnvelopePath(AbstractPath):
         variates, log_parts = self.envelope.standardize(position)
         value = jnp.asarray(self.log_target(position), float).reshape(())
         low, high = self.watched
-        nan = jnp.isnan(value) & jnp.all((low <= position) & (position <= high))
-        usable = (value < jnp.inf) & jnp.all(jnp.isfinite(variates))
-        memo = Memo(jnp.where(usable, value, -jnp.inf), variates, log_parts)
-        return _point(position, log_sum(log_parts), memo, eta, Cost.of(1, nans=nan))
+        fault = ~(value < jnp.inf) & jnp.all((low <= position) & (position <= high))
+        log_base = log_sum(log_parts)
+        usable = (value < jnp.inf) & jnp.isfinite(log_base)
+        value = jnp.where(fault, jnp.inf, jnp.where(usable, value, -jnp.inf))
+        memo = Memo(value, variates, log_parts)
+        return _point(position, log_base, memo, eta, Cost.of(1, nans=fault))
 
     def move(self, point: Point, eta: Float[Array, ""]) -> Point:
         return _point(point.position, point.log_base, point.memo, eta, Cost.of(0))

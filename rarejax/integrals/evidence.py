@@ -1,0 +1,46 @@
+"""One call for a Bayesian model's evidence, and draws from its posterior."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .coordinates import Prior
+from .integrand import Integrand
+from .integrate import integrate
+from .result import Integral
+
+
+def evidence(
+    key: Any,
+    log_likelihood: Callable[[Any], Any],
+    prior: Any,
+    rel_error: float = 0.05,
+    *,
+    batched: bool = False,
+    max_calls: int | None = None,
+    max_seconds: float | None = None,
+    progress: bool | None = None,
+) -> Integral:
+    """The evidence, or marginal likelihood: the mean of the likelihood under the prior.
+
+    Each parameter is written as a function of a standard normal, and the integral is that of
+    `normalizing_constant`, whose other arguments these share. The result's `posterior` holds
+    weighted draws, in the shape of the prior with a leading axis.
+
+    Args:
+        log_likelihood: A function of the parameters, in the shape of `prior`.
+        prior: A pytree, such as a dict, of independent `scipy.stats` distributions and constants.
+            A frozen distribution with arrays for parameters gives an array.
+
+    >>> import scipy.stats
+    >>> prior = {"mean": scipy.stats.norm(0, 1)}
+    >>> result = evidence(0, lambda p: -((p["mean"] - 2) ** 2) / 2, prior, 0.002)
+    >>> mean = result.posterior.weights @ result.posterior.positions["mean"]
+    >>> print(f"{result.log_value:.1f} {mean:.1f}")
+    -1.3 1.0
+    """
+    coordinates = Prior(prior)
+    integrand = Integrand(log_likelihood, "log likelihood", coordinates, batched)
+    hints = np.zeros((0, len(coordinates.marginals)))
+    return integrate(key, integrand, hints, rel_error, max_calls, max_seconds, progress)

@@ -15,6 +15,14 @@ from .channels.quantiles import KNOWN_LLR
 from .codes.code import Code
 from .decoding.base import AbstractDecoder, Decoded, hard_decisions, seed_from
 
+_HALF_SURE = 8.0  # A typical least LLR of a frame that has just been decoded.
+
+
+def _nearness(llr: Float[Array, " bits"]) -> Float[Array, ""]:
+    """Rises from -1 towards 0 as the least sure of these bits nears a tie."""
+    margin = jnp.maximum(jnp.min(llr), 1e-20)
+    return -margin / (margin + _HALF_SURE)
+
 
 class DecodingFailure(AbstractEvent):
     """The decoder does not end on the all-zero word that was sent. The loss is the bit error rate.
@@ -68,9 +76,11 @@ class DecodingFailure(AbstractEvent):
 
     def judge(self, decoded: Decoded) -> Outcome:
         errors = jnp.sum(decoded.bits[: self.counted], dtype=jnp.int32)
-        margin = jnp.maximum(jnp.min(decoded.llr[: self.counted]), 1e-20)
+        nearness = _nearness(decoded.llr[: self.counted])
+        if self.counted < self.dim:  # Any bit can hold the decoder up for one more iteration.
+            nearness = jnp.where(decoded.valid, (nearness + _nearness(decoded.llr)) / 2, nearness)
         spare = jnp.maximum(self.decoder.traits().iterations - decoded.iterations, 0)
-        score = jnp.where(errors > 0, 0, -spare - margin / (margin + 8))
+        score = jnp.where(errors > 0, 0, nearness - spare)
         return Outcome.of(score, errors[None] / self.counted, decoded.iterations)
 
     def __call__(self, noise: Float[Array, " n"]) -> Outcome:

@@ -18,6 +18,8 @@ from .pilot import LOG_FLOOR
 from .splitting import Splitting, resample
 
 _ACCEPTANCE = 0.35  # Near the best for subset simulation (Papaioannou et al., 2015).
+_LEAST_ACCEPTANCE = 0.1  # With less, most chains would not move at all at a level.
+_GAIN = 1.5  # Three corrections at a level can halve the step, which is more than a level needs.
 _PILOT_BATCHES = 2  # Not the number of workers, on which no result may depend.
 _PATIENCE = 6  # Stages to spend on a plateau of the score before giving up.
 _MOST_STAGES = 255
@@ -162,7 +164,9 @@ def choose_levels(
 
 
 def _adapted(scale: float, acceptance: float) -> float:
-    return min(scale * math.exp(1.5 * (acceptance - _ACCEPTANCE)), 1.0)
+    """A ragged score refuses many steps of any size, so small steps aim for less acceptance."""
+    aim = min(_ACCEPTANCE, _LEAST_ACCEPTANCE + scale)
+    return min(scale * math.exp(_GAIN * (acceptance - aim)), 1.0)
 
 
 def _scale_at(ladder: Ladder, log_constant: float) -> float:

@@ -243,4 +243,7 @@ def test_stored_runs_tables_and_curves_tell_channels_apart(tmp_path, capsys):
     assert [line.get("raw_ber") for line in results] == [None, None, None, 0.1, 0.1]
     assert len({tables.rate_heading(line) for line in results}) == 4
     assert tables.rate_row(results[3])[:8] != tables.rate_row(results[4])[:8]
-    assert (len(plots._curves(results[:3])), len(plots._curves(results[3:]))) == (3, 2)
+    assert (len(plots.curves._curves(results[:3])), len(plots.curves._curves(results[3:]))) == (
+        3,
+        2,
+    )

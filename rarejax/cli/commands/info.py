@@ -26,7 +26,7 @@ def run(args: argparse.Namespace) -> int:
     check_writable(args.plot, args.code)
     code, reading = code_as_read(args)
     if args.plot is not None:
-        from ...plots import plot_matrix
+        from ...plots.matrix import plot_matrix
 
         plot_matrix(code, args.plot)
     facts = {**reading, **describe(code)}

@@ -1,6 +1,8 @@
 """`rarejax patterns`."""
 
 import argparse
+import collections
+from typing import Any
 
 from .. import tables
 from ..code_flags import add_code_flags, given_code
@@ -10,6 +12,8 @@ from ..run_flags import add_channel_flags, add_limit_flags, rate_settings
 
 PURPOSE = "list the codewords and trapping sets behind the floor"
 
+_DRAWN = 3  # Classes, side by side.
+
 
 def add_flags(command: argparse.ArgumentParser) -> None:
     add_code_flags(command)
@@ -18,15 +22,22 @@ def add_flags(command: argparse.ArgumentParser) -> None:
     add_limit_flags(command)
     command.add_argument("--codewords", action="store_true", help="search for codewords only")
     command.add_argument("--out", metavar="FILE", help="also save the list, for --patterns")
+    command.add_argument(
+        "--plot", metavar="FILE", help="draw the leading sets, and frames that fail on them"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
     from ...coding import find_patterns, save_patterns
 
     check_writable(args.out, args.code)
-    found = find_patterns(
-        args.seed, given_code(args), codewords_only=args.codewords, **rate_settings(args)
-    )
+    if args.plot:
+        from ...plots.figures import image_format
+
+        image_format(args.plot)
+        check_writable(args.plot, args.code, args.out)
+    code, settings = given_code(args), rate_settings(args)
+    found = find_patterns(args.seed, code, codewords_only=args.codewords, **settings)
     if args.out:
         save_patterns(found, args.out)
     lines = [pattern.to_dict() for pattern in found]
@@ -34,4 +45,24 @@ def run(args: argparse.Namespace) -> int:
         print_json(line)
     if not args.json:
         print(tables.patterns(lines))
+    if args.plot:
+        _plot(args, code, found, settings)
     return 0
+
+
+def _plot(args: argparse.Namespace, code: Any, found: list, settings: dict[str, Any]) -> None:
+    from ...coding.methods.find_patterns import failing_frames
+    from ...plots.patterns import plot_patterns
+
+    if not found:
+        raise ValueError(f"No pattern was found, so there is nothing to draw in {args.plot}.")
+    classes = collections.defaultdict(list)
+    for pattern in found:
+        classes[pattern.shape].append(pattern)
+    ranked = sorted(classes.values(), key=lambda sets: -sum(each.share or 0 for each in sets))
+    leaders, decoder = [sets[0] for sets in ranked[:_DRAWN]], None
+    frames: list = []
+    if not args.codewords:
+        receiver = {name: value for name, value in settings.items() if not name.startswith("max_")}
+        decoder, frames = failing_frames(args.seed, code, leaders, **receiver)
+    plot_patterns(code, leaders, args.plot, decoder, frames if hasattr(decoder, "history") else [])

@@ -93,10 +93,6 @@ def summed(table: Callable[[int], np.ndarray], laws: np.ndarray, code: Code) -> 
 
 def over_code(channel: AbstractChannel, code: Code) -> AbstractChannel:
     """The law of the LLR that the decoder gets for each code bit, however often it is sent."""
-    from .modulation import BITS_PER_SYMBOL, Modulated  # It is built on this module.
-
-    if isinstance(channel, Modulated):
-        code = code.in_symbols(BITS_PER_SYMBOL[channel.modulation])
     if (own := channel.for_code(code)) is not None:
         return own
     if channel.has_atoms(code.n):

@@ -154,7 +154,8 @@ class Modulated(AbstractChannel):
         return positions // 2 % len(self.quantiles)
 
     def for_code(self, code: Code) -> AbstractChannel:
-        if (bits := BITS_PER_SYMBOL[self.modulation]) <= 2 and self.fading is None:
+        code = code.in_symbols(bits := BITS_PER_SYMBOL[self.modulation])
+        if bits <= 2 and self.fading is None:
             return AWGN(self.sigma * math.sqrt(bits)).for_code(code)
         tables = np.asarray(self.quantiles, float)
         return summed(lambda row: tables[row], self._rows(code.positions), code)

@@ -2,23 +2,28 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 
 from ...auto.method import Auto
-from ...core.keys import as_key
+from ...core.keys import as_key, host_generator
 from ...core.logspace import log_sum
 from ...runner.budget import Budget
+from ...runner.evaluator import Evaluator
 from ..channels.modulation import BITS_PER_SYMBOL
 from ..channels.operating_point import Sweep
 from ..codes.code import Code
 from ..codes.codewords import low_weight_codewords
 from ..codes.patterns import Pattern
+from ..decoding.base import AbstractDecoder
 from ..decoding.receiver import Receiver
 from ..failure import DecodingFailure
 from ..files.load import load_code
+from ..problem import Problem
 from ..search.pattern_finder import PatternFinder
 from .mixture import tuned_patterns
 
@@ -32,6 +37,36 @@ def floor_sigma(code: Code, modulation: str = "bpsk", fading: str | None = None)
     rate = min(code.rate, 1) * BITS_PER_SYMBOL[modulation] / axes
     margin = (0.6 if code.n >= 500 else 0.5) * (_FADING_MARGIN if fading else 1)
     return margin / math.sqrt(axes * (2 ** (2 * rate) - 1))
+
+
+def _event(code: Code, level: Sweep, receiver: Receiver) -> DecodingFailure:
+    if not level.values:
+        sigma = floor_sigma(code, level.modulation, level.fading)
+        level = dataclasses.replace(level, scale="sigma", values=[sigma])
+    channel = level.points(code)[0].channel
+    return DecodingFailure(code, receiver.build(code), channel, info_bits=receiver.info_bits)
+
+
+def failing_frames(
+    key: Any, code: Code, patterns: Sequence[Pattern], **settings: Any
+) -> tuple[AbstractDecoder, list[np.ndarray | None]]:
+    """The decoder of `find_patterns`, and the LLRs of a frame that fails near each pattern."""
+    level = Sweep.taken_from(settings, required=False)
+    event, rng = _event(code, level, Receiver(**settings)), host_generator(key)
+    evaluator = Evaluator(event, Problem(code, event).shared_batch)
+    frames: list[np.ndarray | None] = [None] * len(patterns)
+    for i, pattern in enumerate(patterns):
+        if pattern.distance is not None:
+            noise, bits = rng.standard_normal((evaluator.batch, code.n)), list(pattern.bits)
+            noise[:, bits] -= pattern.distance / math.sqrt(
+                len(np.setdiff1d(bits, code.punctured)) or 1
+            )
+            outcomes = evaluator.at(noise, Budget(1.0))
+            if len(failed := np.flatnonzero(outcomes.failed)):
+                errors = np.exp(outcomes.log_losses[failed, 0]) * event.counted
+                typical = failed[np.argmin(np.abs(errors - len(bits)))]
+                frames[i] = np.asarray(event.llr(jnp.asarray(noise[typical], float)))
+    return event.decoder, frames
 
 
 def find_patterns(
@@ -60,11 +95,7 @@ def find_patterns(
     graph_key, word_key, key = jr.split(as_key(key), 3)
     found: list[Pattern] = []
     if not codewords_only:
-        if not level.values:
-            sigma = floor_sigma(code, level.modulation, level.fading)
-            level = dataclasses.replace(level, scale="sigma", values=[sigma])
-        channel = level.points(code)[0].channel
-        event = DecodingFailure(code, receiver.build(code), channel, info_bits=receiver.info_bits)
+        event = _event(code, level, receiver)
         finder = PatternFinder(graph_key, code, event)
         with budget:
             parts = tuned_patterns(key, Auto(event, finder), budget)

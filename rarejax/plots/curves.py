@@ -1,26 +1,20 @@
-"""Plots. Each function draws on the Matplotlib axes that it is given, or on new ones."""
+"""Error-rate curves."""
 
 import dataclasses
-import io
 import math
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from .coding.codes.code import Code
-from .coding.decoding.receiver import Receiver
-from .coding.results.curves import read_curves
-from .coding.results.error_rate import ErrorRate
-from .proposals.tuning import TuningHistory
-from .runner.atomic import write_atomically
-
-__all__ = ["error_rates", "pattern_shares", "plot_files", "stages", "tuning_history"]
+from ..coding.decoding.receiver import Receiver
+from ..coding.results.curves import read_curves
+from ..coding.results.error_rate import ErrorRate
+from .figures import as_text, axes_or_new, save
 
 _SHOWN = (
     *(field.name for field in dataclasses.fields(Receiver)[1:]),
@@ -33,19 +27,6 @@ _PROBABILITIES = ("crossover", "erasure", "raw_ber", "probability")
 _DECIBELS = {"ebn0_db": "Eb/N0 (dB)", "esn0_db": "Es/N0 (dB)"}
 _LEAST_ON_LOG_AXIS = -250  # Below about this exponent, the axis's margins leave a float's range.
 _LONGEST_SETTING = 20  # In a legend, which has no room for a whole digest.
-_MOST_DOTS = 100_000
-
-
-def _axes(ax: Axes | None) -> Axes:
-    import matplotlib.pyplot as plt
-
-    return plt.subplots()[1] if ax is None else ax
-
-
-def _text(label: str) -> str:
-    """Matplotlib would read `$` as mathematics, and hide a label that begins with `_`."""
-    label = label.replace("$", r"\$").encode("utf-8", "replace").decode()
-    return " " + label if label.startswith("_") else label
 
 
 def _is_rival(line: dict[str, Any], other: dict[str, Any]) -> bool:
@@ -99,6 +80,13 @@ def _level_names(lines: list[dict[str, Any]]) -> tuple[str, ...]:
     )
 
 
+def levels_of(lines: list[dict[str, Any]]) -> tuple[list[float], str]:
+    """Each point's noise level, on one axis, and that axis's label."""
+    names = _level_names(lines)
+    levels = [next(line[name] for name in names if line.get(name) is not None) for line in lines]
+    return levels, _DECIBELS.get(names[0]) or _probability_label(lines)
+
+
 def _exponents(point: dict[str, Any], rate: str) -> list[float]:
     """log10 of a rate and of the ends of its interval. A rate of 0 gives -inf."""
     values = [point[rate], *point.get(f"{rate}_interval", [0, 0])]
@@ -116,7 +104,7 @@ def error_rates(
     if rate not in ("fer", "ber"):
         raise ValueError(f"`rate` is {rate!r}. It must be 'fer' or 'ber'.")
     lines = [r.to_dict() if isinstance(r, ErrorRate) else r for r in results]
-    levels, ax = _level_names(lines), _axes(ax)
+    levels, ax = _level_names(lines), axes_or_new(ax)
     as_logs = any(-math.inf < e < _LEAST_ON_LOG_AXIS for p in lines for e in _exponents(p, rate))
     for label, points in _curves(lines).items():
         x = np.array([next(p[name] for name in levels if p.get(name) is not None) for p in points])
@@ -125,10 +113,10 @@ def error_rates(
         y, low, high = exponents if as_logs else 10**exponents
         seen = np.isfinite(exponents[0])
         if "source" in points[0]:
-            ax.plot(x[seen], y[seen], "x--", linewidth=0.8, label=_text(label))
+            ax.plot(x[seen], y[seen], "x--", linewidth=0.8, label=as_text(label))
             continue
         doubtful = seen & np.array([point["status"] != "ok" for point in points])
-        colour = ax.plot(x[seen], y[seen], "o-", markersize=4, label=_text(label))[0].get_color()
+        colour = ax.plot(x[seen], y[seen], "o-", markersize=4, label=as_text(label))[0].get_color()
         ax.fill_between(x[seen], low[seen], high[seen], color=colour, alpha=0.25, linewidth=0)
         ax.plot(x[doubtful], y[doubtful], "o", color=colour, markerfacecolor="white")
         ax.plot(x[~seen], high[~seen], "v", color=colour)
@@ -137,7 +125,7 @@ def error_rates(
         ax.yaxis.set_major_formatter(FuncFormatter(lambda exponent, _: f"$10^{{{exponent:g}}}$"))
     else:
         ax.set_yscale("log")
-    ax.set_xlabel(_DECIBELS.get(levels[0]) or _probability_label(lines))
+    ax.set_xlabel(levels_of(lines)[1])
     ax.set_ylabel("frame error rate" if rate == "fer" else "bit error rate")
     ax.grid(alpha=0.3)
     ax.legend(fontsize="small")
@@ -148,73 +136,4 @@ def plot_files(
     files: Iterable[str | os.PathLike], out: str | os.PathLike, *, rate: str = "fer"
 ) -> None:
     """Draw the curves in results files, JSON lines or AFF3CT's output, and save the figure."""
-    _save(out, lambda ax: error_rates(read_curves(list(files)), ax, rate=rate))
-
-
-def _save(out: str | os.PathLike, draw: Callable[[Axes], object]) -> None:
-    kind = Path(out).suffix.lower().lstrip(".")
-    if kind not in ("png", "pdf", "svg"):
-        raise ValueError(f"Cannot tell what to write as {out}: end its name in .png, .pdf or .svg.")
-    figure, image = Figure(figsize=(7, 5)), io.BytesIO()
-    draw(figure.subplots())
-    figure.savefig(image, format=kind, dpi=120, bbox_inches="tight")
-    write_atomically(out, image.getvalue())
-
-
-def plot_matrix(code: Code, out: str | os.PathLike) -> None:
-    """Save a picture of a code's ones, with its punctured and shortened bits shaded."""
-
-    def draw(ax: Axes) -> None:
-        rows, columns = code.matrix.tocoo().coords
-        cell = 72 * 5 / max(code.n, 1.4 * code.m)  # About the points that a column gets.
-        style: dict[str, Any] = {"markersize": min(max(0.8 * cell, 0.6), 20), "markeredgewidth": 0}
-        ax.plot(columns, rows, "ks", rasterized=code.edges > _MOST_DOTS, **style)
-        for name, colour in (("punctured", "C1"), ("shortened", "C0")):
-            if len(bits := getattr(code, name)):
-                runs = np.split(bits, np.flatnonzero(np.diff(bits) > 1) + 1)
-                spans = [(run[0] - 0.5, len(run)) for run in runs]
-                ax.broken_barh(spans, (-0.5, code.m), facecolor=colour, alpha=0.3, label=name)
-                ax.legend(fontsize="small", loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
-        ax.set(xlim=(-0.5, code.n - 0.5), ylim=(code.m - 0.5, -0.5), xlabel="bit", ylabel="check")
-        ax.set_box_aspect(min(max(code.m / code.n, 0.15), 3))
-        ax.locator_params(integer=True)
-        ax.set_title(_text(code.name), loc="left")
-
-    _save(out, draw)
-
-
-def pattern_shares(result: ErrorRate, ax: Axes | None = None, *, most: int = 10) -> Axes:
-    """The share of each (a, b) class in a frame error rate, and that of the remainder."""
-    if "classes" not in result.explanation:
-        raise ValueError(f"This rate came from the method {result.method}, which has no patterns.")
-    classes = result.explanation["classes"]
-    bars = {f"({row['a']},{row['b']}) × {row['count']}": row["share"] for row in classes[:most]}
-    bars["other classes"] = sum(row["share"] for row in classes[most:])
-    bars["remainder"] = result.explanation.get("remainder_share") or 0
-    ax = _axes(ax)
-    ax.barh(list(bars), list(bars.values()), color=["C0"] * (len(bars) - 1) + ["C1"])
-    ax.invert_yaxis()
-    ax.set_xlabel("share of the frame error rate")
-    return ax
-
-
-def stages(result: Any, ax: Axes | None = None) -> Axes:
-    """Each stage's ratio, acceptance and share not nested, from an `ErrorRate` or an `Estimate`."""
-    details = getattr(result, "fer", result).details
-    if not hasattr(details, "table"):
-        raise ValueError("This result has no stages. LIS and splitting have.")
-    rows, ax = details.table()[1:], _axes(ax)
-    for name in ("ratio", "acceptance", "not_nested"):
-        etas, values = [row["eta"] for row in rows], [row[name] for row in rows]
-        ax.plot(etas, values, "o-", label=name.replace("_", " "))
-    ax.set(xlabel="stage η", ylim=(0, None))
-    ax.legend()
-    return ax
-
-
-def tuning_history(history: TuningHistory, ax: Axes | None = None, **style: Any) -> Axes:
-    """The relative variance of one sample at each step of `tune`."""
-    ax = _axes(ax)
-    ax.semilogy(np.asarray(history.rel_variance), **style)
-    ax.set(xlabel="step", ylabel="relative variance of one sample")
-    return ax
+    save(out, lambda figure: error_rates(read_curves(list(files)), figure.subplots(), rate=rate))

@@ -1,0 +1,16 @@
+"""Plots. Each function draws on the Matplotlib axes that it is given, or on new ones."""
+
+from .curves import error_rates, plot_files
+from .diagnostics import stages, tuning_history
+from .patterns import class_shares, failure_history, pattern_shares, trapping_set
+
+__all__ = [
+    "class_shares",
+    "error_rates",
+    "failure_history",
+    "pattern_shares",
+    "plot_files",
+    "stages",
+    "trapping_set",
+    "tuning_history",
+]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -34,8 +34,8 @@ class _Lessons(NamedTuple):
 
     minibatches: Buffer  # One for each step.
     held_out: Buffer
-    log_value: np.ndarray
-    evidence: np.ndarray
+    log_value: Any
+    evidence: Any
 
 
 def pays(variance: float, draw_work: float, dim: int, settings: Settings, budget: Budget) -> bool:
@@ -105,12 +105,13 @@ def _lessons(key: Key[Array, ""], failures: Failures, size: int, steps: int) -> 
     log_weights, rows = failures.log_weights[:size], np.arange(size)
     log_drawn, zeros = np.pad(-log_weights, (0, size - len(log_weights))), np.zeros(size)
     log_counts = np.where(rows < len(log_weights), 0, -np.inf)
-    buffer, held = Buffer(rows, zeros, log_drawn, zeros - np.inf, log_counts), rows % HELD_OUT == 0
+    fields = rows, zeros, log_drawn, zeros - np.inf, log_counts
+    buffer, held = Buffer._make(fields), rows % HELD_OUT == 0
     training, held_out = (trees.index(buffer, some).truncated() for some in (~held, held))
     uniforms = host_generator(key).random(steps)
     minibatches = [training.resampled(uniform, min(MINIBATCH, size)) for uniform in uniforms]
     return _Lessons(
-        jax.tree.map(lambda *fields: np.stack(fields), *minibatches),
+        jax.tree.map(lambda *steps: np.stack(steps), *minibatches),
         held_out,
         real(log_sum(failures.log_terms)),
         real(training.evidence),
@@ -129,7 +130,7 @@ def _descend(
     def filled(buffer: Buffer) -> Buffer:
         return buffer._replace(summaries=trees.index(summaries, buffer.summaries))
 
-    def step(progress: Progress, inputs: tuple[Buffer, Array]) -> tuple[Progress, None]:
+    def step(progress: Progress, inputs: tuple) -> tuple[Progress, None]:
         (minibatch, steps_left), log_value = inputs, lessons.log_value
         progress = descent.step(progress, filled(minibatch), log_value, lessons.evidence)
         return descent.reviewed(progress, held_out, log_value, steps_left), None

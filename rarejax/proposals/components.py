@@ -118,7 +118,7 @@ class Components:
 
     def _ties(self, capacity: int) -> Ties:
         groups, orbits = (
-            np.unique(names, return_inverse=True)[1]
+            np.unique(np.asarray(names), return_inverse=True)[1]
             for names in (self.groups, self.with_orbits().orbits)
         )
         masses = np.bincount(groups, np.exp(self.log_masses - self.log_masses.max(initial=-1e30)))

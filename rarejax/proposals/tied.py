@@ -109,7 +109,7 @@ class Tied(AbstractFamily):
         return linear.partial_log_ratios(nearest, seen, squares) + log_rest + offset
 
     def penalty(self, parameters: Parameters) -> Float[Array, ""]:
-        return sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(parameters)) / 2
+        return jnp.asarray(sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(parameters))) / 2
 
 
 def _floats(mixture: Mixture) -> tuple:

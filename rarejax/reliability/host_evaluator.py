@@ -71,14 +71,13 @@ def _scores(margins: Float[np.ndarray, "points modes"]) -> Float[np.ndarray, " p
 
 def _outcomes(scores: np.ndarray, size: int) -> Outcome:
     """Rows beyond the scores were not evaluated. They are safe, and cost nothing."""
-    padded = np.full(size, -np.inf, scores.dtype)
+    padded: Any = np.full(size, -np.inf, scores.dtype)
     padded[: len(scores)] = scores
-    nans, calls = np.isnan(padded), (np.arange(size) < len(scores)).astype(np.int32)
+    nans = np.isnan(padded)
     padded[nans] = -np.inf
-    log_values = real(np.where(padded >= 0, 0, -np.inf))
-    return Outcome(
-        padded, log_values, real(np.zeros((size, 0))), Cost(calls, calls, nans.astype(np.int32))
-    )
+    calls: Any = (np.arange(size) < len(scores)).astype(np.int32)
+    logs: Any = real(np.where(padded >= 0, 0, -np.inf)), real(np.zeros((size, 0)))
+    return Outcome(padded, logs[0], logs[1], Cost(calls, calls, nans.astype(np.int32)))
 
 
 class HostEvent(AbstractEvent):

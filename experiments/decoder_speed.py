@@ -97,7 +97,8 @@ def measure(args: argparse.Namespace, code: coding.Code, rule: str, alist: Path)
     runs["ours"]()
     first = time.perf_counter() - began
     times = np.array([[run() for run in runs.values()] for _ in range(args.repeats + 1)])[1:]
-    row = {"code": Path(code.name).name, "schedule": args.schedule, "rule": rule}
+    label = Path(code.name).name if Path(code.name).exists() else code.name
+    row = {"code": label, "schedule": args.schedule, "rule": rule}
     row["compile s"] = first - np.median(times[:, 0]) * frames * ITERATIONS
     for name, column in zip(runs, times.T, strict=True):
         row[f"{name} ns"] = np.median(column) / code.edges * 1e9

@@ -235,11 +235,13 @@ def posteriors(
     llr: Float[Array, "n lanes"],
     tie_seeds: UInt32[Array, " lanes"],
     tables: Tables | None = None,
+    discount: Float[Array, ""] | float | None = None,
 ) -> Float[Array, "iterations n lanes"]:
     """The posterior LLRs of a `BeliefPropagation` after each iteration, were it never to stop.
 
     `tables` take the place of its weights. With a copy for each lane, one backward pass gives each
-    frame's own gradient.
+    frame's own gradient. A `discount` multiplies derivatives once for each iteration that they pass
+    through, which biases them but keeps them from exploding where decoding is chaotic.
     """
     schedule, own = decoder.schedule, _format(decoder.schedule.rule)
     graph, layered = schedule.graph, isinstance(schedule, Layered)
@@ -257,6 +259,8 @@ def posteriors(
     coins = None if graph.position is None else graph.position[:, None]
 
     def iterate(state: tuple[Values, list[Array]], row: dict[str, Array]) -> tuple[Any, Values]:
+        if discount is not None:
+            state = jax.tree.map(lambda x: _with_slope(x, discount * x), state)
         decided = schedule.decisions(lax.stop_gradient(state[0]), tie_seeds, coins)
 
         def odd(checks: Checks) -> Bool[Array, "checks lanes"]:

@@ -27,6 +27,7 @@ from .rates import error_rate, error_rates
 from .results.error_rate import ErrorRate
 from .results.export import load_results, pool_results, save_failures, write_csv
 from .search.pattern_finder import PatternFinder
+from .training.run import train
 
 __all__ = [
     "AWGN",
@@ -68,6 +69,7 @@ __all__ = [
     "save_patterns",
     "save_weights",
     "sigma_from_db",
+    "train",
     "write_alist",
     "write_csv",
 ]

@@ -1,0 +1,1 @@
+"""A decoder's weights, by gradient descent on its own rarest failures."""

@@ -1,0 +1,65 @@
+"""A smooth stand-in for a frame's failure, and its gradient in the weights."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..decoding.base import seed_from
+from ..decoding.differentiable import posteriors
+from ..decoding.weights import Table
+from ..failure import DecodingFailure
+from .parameters import first_stage
+from .settings import SETTINGS
+
+
+class Batch(NamedTuple):
+    noise: Float[Any, "lanes n"]
+    in_waterfall: Bool[Any, " lanes"]  # Otherwise the frame is at the floor's noise level.
+
+
+def frame_losses(
+    states: Float[Array, "iterations n lanes"], counted: int, stops_early: Any
+) -> Float[Array, " lanes"]:
+    """The log of a soft count of the wrong bits, at the iteration that comes closest to success.
+
+    One right iteration ends the decoding, so the others are free to be wrong. Bits whose errors do
+    not count must be right for that, but not in the last iteration. Posteriors are measured against
+    their mean size, so that nothing is gained by scaling them all.
+    """
+    unit = SETTINGS.softness * jnp.mean(jnp.abs(states), axis=1, keepdims=True) + 1e-6
+    depth = -states / unit
+    hinge = jnp.where(depth > 0, depth + 0.5, 0.5 * jnp.maximum(1 + depth, 0) ** 2)
+    last = jnp.log1p(jnp.sum(hinge[-1, :counted], axis=0))
+    errors = jnp.log1p(jnp.sum(hinge, axis=1)).at[-1].set(last)
+    right = jnp.min(jax.lax.stop_gradient(states), axis=1) > 0
+    reached = jnp.cumsum(right, axis=0) == right
+    best = -jax.nn.logsumexp(-SETTINGS.sharpness * errors, 0, where=reached) / SETTINGS.sharpness
+    return jnp.where(stops_early, best, (best + last) / 2)
+
+
+def loss_and_gradient(
+    floor: DecodingFailure, waterfall: DecodingFailure, inputs: tuple[dict[str, Table], Batch]
+) -> tuple[Float[Array, ""], dict[str, Table]]:
+    """The batch's mean loss, and the mean of its frames' gradients, each clipped to the median.
+
+    A frame that the decoder circles on chaotically has a huge gradient that means nothing.
+    """
+    tables, (noise, in_waterfall) = inputs
+    llr = jnp.where(in_waterfall[:, None], *(jax.vmap(e.llr)(noise) for e in (waterfall, floor)))
+    seeds, traits = jax.vmap(seed_from)(noise), floor.decoder.traits()
+
+    def total(own: dict[str, Array]) -> Array:
+        states = posteriors(floor.decoder, llr.T.astype(jnp.float32), seeds, own, SETTINGS.discount)
+        return jnp.sum(frame_losses(states, floor.counted, traits.stops_early))
+
+    copies = {name: jnp.repeat(table[..., None], len(noise), -1) for name, table in tables.items()}
+    loss, slopes = jax.value_and_grad(total)(copies)
+    later = jnp.arange(traits.iterations) >= first_stage(traits.iterations)
+    slopes = jax.tree.map(lambda x: jnp.where(later[:, None, None] | in_waterfall, x, 0), slopes)
+    norms = jnp.sqrt(sum(jnp.sum(x**2, axis=(0, 1)) for x in slopes.values()))
+    usable = jnp.isfinite(norms) & (norms > 0)
+    shrink = jnp.minimum(jnp.nanmedian(jnp.where(usable, norms, jnp.nan)) / norms, 1)
+    mean = jax.tree.map(lambda x: jnp.mean(jnp.where(usable, shrink * x, 0), axis=-1), slopes)
+    return loss / len(noise), mean

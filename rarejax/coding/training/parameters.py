@@ -1,0 +1,112 @@
+"""What the optimizer moves: changes to each table of weights, from coarse to fine.
+
+A table is its start, plus a piecewise linear curve over the iterations, such a curve for each
+block, a number for each iteration and one for each entry. The coarse parts pool the gradients of
+many weights, and so learn from few frames.
+"""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..codes.code import Code
+from ..decoding.receiver import Receiver
+from ..decoding.weights import COLUMN_TABLES, MAX_SCALE, Table, Weights
+from .settings import SETTINGS
+
+Parameters = dict[str, list[Array]]
+SHARINGS = ("block", "iteration")
+
+
+def circulant_size(code: Code) -> int:
+    """The size of the largest circulant blocks that make up the matrix; at worst 1."""
+    common = math.gcd(code.m, code.n)
+    for size in (size for size in range(common, 1, -1) if common % size == 0):
+        rows, columns = (np.roll(np.arange(k).reshape(-1, size), 1, 1) for k in (code.m, code.n))
+        if (code.matrix[rows.ravel()][:, columns.ravel()] != code.matrix).nnz == 0:
+            return size
+    return 1
+
+
+def first_weights(code: Code, receiver: Receiver, sharing: str) -> Weights:
+    """The receiver's own weights, or its scale and offset, in the tables that will be trained."""
+    if sharing not in SHARINGS:
+        raise ValueError(f"The sharing is {sharing!r}. Choose from {', '.join(SHARINGS)}.")
+    tables: dict[str, Any] = {"scale": [[receiver.scale]], "channel_scale": [[1.0]]}
+    if receiver.offset:
+        tables["offset"] = [[receiver.offset]]
+    if isinstance(receiver.weights, Weights):
+        tables |= {name: t[: receiver.iterations] for name, t in receiver.weights.tables().items()}
+    tables.setdefault("unsatisfied_scale", tables["scale"])
+    size = circulant_size(code) if sharing == "block" else 1
+    for name, table in tables.items():
+        blocks = (code.n if name in COLUMN_TABLES else code.m) // size if size > 1 else 1
+        columns = np.shape(table)[1]
+        shape = receiver.iterations, blocks if columns == 1 else columns
+        tables[name] = np.broadcast_to(table, shape)
+    return Weights(
+        **tables,
+        matrix_sha256=code.digest,
+        schedule=receiver.schedule,
+        bits=receiver.bits or (),
+        step=receiver.step if receiver.bits else None,
+    )
+
+
+def with_tables(weights: Weights, tables: dict[str, Any]) -> Weights:
+    """Weights for the same code and decoder, with other values."""
+    return eqx.tree_at(
+        lambda own: [getattr(own, name) for name in tables],
+        weights,
+        [jnp.asarray(table, jnp.float32) for table in tables.values()],
+    )
+
+
+def first_stage(iterations: int) -> int:
+    """How many iterations learn from the waterfall alone."""
+    return int(SETTINGS.first_stage * iterations)
+
+
+class Parametrization(eqx.Module):
+    start: Weights
+    curves: Float[Array, "iterations knots"]
+
+    def __init__(self, start: Weights):
+        count, first = start.iterations, first_stage(start.iterations)
+        later = first + (count - 1 - first) * np.array(SETTINGS.knots)
+        knots = np.unique(np.round([0, max(first - 1, 0), *later]))
+        hats = [np.interp(np.arange(count), knots, unit) for unit in np.eye(len(knots))]
+        self.start, self.curves = start, jnp.asarray(np.transpose(hats), jnp.float32)
+
+    def zeros(self) -> Parameters:
+        """The parameters that give the start."""
+        return {
+            name: [
+                jnp.zeros((rows, columns), jnp.float32)
+                for rows in self.curves.shape[::-1]
+                for columns in (1, table.shape[1])
+            ]
+            for name, table in self.start.tables().items()
+        }
+
+    def tables(self, parameters: Parameters) -> dict[str, Table]:
+        """An unsatisfied check's weights move with a satisfied one's, and then on their own."""
+        moves, tables = {}, {}
+        for name, parts in parameters.items():
+            curve, blocks, rows, entries = (
+                pace * part for pace, part in zip(SETTINGS.paces, parts, strict=True)
+            )
+            moves[name] = self.curves @ (curve + blocks) + rows + entries
+        for name, start in self.start.tables().items():
+            table, usual = start + moves[name], moves.get(name.removeprefix("unsatisfied_"))
+            if name.startswith("unsatisfied_") and usual is not None:
+                table += usual if usual.shape == table.shape else usual.mean(axis=1, keepdims=True)
+            # A weight at a bound keeps its gradient, and so can leave again.
+            free = jax.lax.stop_gradient(table)
+            tables[name] = jnp.clip(free, 0, MAX_SCALE) + (table - free)
+        return tables

@@ -1,0 +1,230 @@
+"""Train a min-sum decoder against its own error floor, in one call."""
+
+import contextlib
+import dataclasses
+import math
+import numbers
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.random as jr
+import numpy as np
+import optax
+from jaxtyping import Array, Key
+
+from ...core.keys import as_key
+from ...core.status import Objection
+from ...runner import hosts
+from ...runner.budget import Budget
+from ...runner.journal import Journal, ResultsFile
+from ..channels.base import as_channel
+from ..channels.operating_point import Sweep
+from ..decoding.receiver import Receiver
+from ..decoding.weights import Weights, load_weights, save_weights
+from ..failure import DecodingFailure
+from ..files.load import load_code
+from ..problem import Problem
+from ..rates import error_rate
+from ..results.error_rate import ErrorRate
+from .descent import default_optimizer, fingerprint
+from .parameters import first_weights
+from .rounds import Rounds
+from .settings import SETTINGS
+from .waterfall import best_single_scale, find_level
+
+Line = dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Training:
+    """What `train` found. The rates are None if they were not asked for, or after Ctrl-C."""
+
+    weights: Weights
+    before: ErrorRate | None  # Both come from a fresh search and fresh noise.
+    after: ErrorRate | None
+    history: list[Line]  # For each round. Its rates are rough, and only guide the training.
+    waterfall: Line  # Its noise level, the best single scale there, and that scale's rate.
+    interrupted: bool = False
+
+
+def train(
+    key: Any,
+    code: Any,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    rounds: int | None = None,
+    steps: int = 128,
+    max_seconds: float | None = None,
+    sharing: str = "block",
+    waterfall: Any = None,
+    rel_error: float | None = 0.1,
+    out: str | os.PathLike | None = None,
+    progress: bool | None = None,
+    on_round: Callable[[Line], None] | None = None,
+    **settings: Any,
+) -> Training:
+    """Weights that lower the error floor of min-sum at one noise level, and keep its waterfall.
+
+    This is boosting (Kwak et al., 2023) on failures from importance sampling and splitting, in
+    place of plain simulation. Each round descends a loss on the failures so far and then searches
+    again, since a trained decoder fails in new places.
+
+    Args:
+        key: A JAX key or an integer seed.
+        code: Anything that `load_code` takes.
+        optimizer: Any of optax; by default Adam with a falling rate.
+        rounds: Of descent and search. With no limit on time either, it is 12.
+        steps: Of the optimizer, in a round.
+        max_seconds: For the whole call. The last quarter is for measuring.
+        sharing: A weight for each iteration and "block" row or column of a quasi-cyclic code, or
+            for each "iteration" only, as for any other code.
+        waterfall: The noise level at which to keep the waterfall, on the floor's scale; by default
+            where about one frame in ten fails. With a `channel`, it must be given as a channel.
+        rel_error: Of the rates before and after. With None they are not measured.
+        out: A file for the best weights so far. Checkpoints go beside it, with ".run" added to its
+            name. The same call resumes from them, or goes on to more rounds.
+        progress: Whether to show a bar; by default only on a terminal.
+        on_round: Is called with each round's line of the history.
+        settings: One noise level and the decoder to start from, as for `error_rate`.
+
+    >>> found = train(0, "tanner:155", ebn0_db=6, bits=(4, 4), step=1)  # doctest: +SKIP
+    >>> found.before.fer.value / found.after.fer.value  # doctest: +SKIP
+    """
+    settings = {"decoder": "min-sum", **settings}
+    options = dict(settings)
+    sweep, key, code = Sweep.taken_from(options), as_key(key), load_code(code)
+    receiver, optimizer = Receiver(**options).for_code(code), optimizer or default_optimizer()
+    _check(sweep, receiver, optimizer, rounds, steps, waterfall, out)
+    Budget(1.0 if rel_error is None else rel_error, None, max_seconds)
+    if code.k == 0:
+        raise ValueError("The code has no information bits: its checks have full rank.")
+    receiver.build(code)
+    start = first_weights(code, receiver, sharing)
+    decoder = dataclasses.replace(receiver, scale=1.0, offset=0.0, weights=start).build(code)
+
+    def problem_at(level: Any) -> Problem:
+        (point,) = dataclasses.replace(sweep, values=[level]).points(code)
+        event = DecodingFailure(code, decoder, point.channel, info_bits=receiver.info_bits)
+        return Problem(code, event)
+
+    def described(level: Any) -> Line:
+        return dataclasses.replace(sweep, values=[level]).points(code)[0].fields
+
+    if waterfall is not None:
+        waterfall = as_channel(waterfall) if sweep.scale == "channel" else float(waterfall)
+    identity = {
+        "task": "train",
+        **described(sweep.values[0]),
+        **receiver.describe(),
+        "matrix_sha256": code.digest,
+        "key": np.asarray(jr.key_data(key)).tolist(),
+        "optimizer": fingerprint(optimizer),
+        "steps": steps,
+        "sharing": sharing,
+        "waterfall": None if waterfall is None else described(waterfall),
+        "x64": bool(jax.config.values["jax_enable_x64"]),
+    }
+    level_key, scale_key, rounds_key, measure_key = jr.split(key, 4)
+    stored = None if out is None else Path(f"{os.fspath(out)}.run")
+    share = 1.0 if rel_error is None else SETTINGS.training_share
+    seconds = None if max_seconds is None else share * max_seconds
+    limit = rounds if rounds is not None else SETTINGS.rounds if seconds is None else math.inf
+
+    def publish(weights: Weights) -> None:
+        if out is not None and hosts.is_first():
+            save_weights(out, weights)
+
+    with contextlib.ExitStack() as stack:
+        file = None
+        if stored is not None and hosts.is_first():
+            file = stack.enter_context(contextlib.closing(ResultsFile(stored)))
+        journal = Journal(file, identity)
+        budget = stack.enter_context(Budget(1.0, None, seconds, progress, "training", journal))
+        budget.show("finding the waterfall")
+        if waterfall is None:
+            waterfall = budget.remembered(
+                "level", lambda: find_level(level_key, sweep, problem_at, budget)
+            )
+        problems = problem_at(sweep.values[0]), problem_at(waterfall)
+        scale, yardstick = budget.remembered(
+            "yardstick", lambda: best_single_scale(scale_key, problems[1], start, budget)
+        )
+        if yardstick == 0 and not budget.exhausted:
+            raise ValueError("No frame failed in the waterfall. Give it a noisier level.")
+        trainer = Rounds(rounds_key, start, *problems, yardstick, optimizer, steps)
+        weights, history = _go_round(trainer, limit, budget, publish, on_round)
+    kept = {**described(waterfall), "scale": scale, "fer": yardstick}
+    result = Training(weights, None, None, history, kept, budget.interrupted)
+    if rel_error is None or result.interrupted:
+        return result
+    seconds = None if max_seconds is None else max(max_seconds - budget.seconds, max_seconds / 10)
+    common = {"rel_error": rel_error, "out": stored, "progress": progress, **settings}
+    return _measured(measure_key, result, code, common, seconds)
+
+
+def _check(
+    sweep: Sweep, receiver: Receiver, optimizer: Any, rounds: Any, steps: Any, level: Any, out: Any
+) -> None:
+    if len(sweep.values) != 1:
+        raise ValueError("Training takes one noise level, in the floor.")
+    if sweep.scale == "channel" and level is None:
+        raise ValueError("With a `channel`, also give a noisier one as the `waterfall`.")
+    if receiver.decoder != "min-sum":
+        raise ValueError(f"Only min-sum has weights to train, not {receiver.decoder!r}.")
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"`optimizer` got {optimizer!r}. Pass one like `optax.adam(0.01)`.")
+    for name, count in (("rounds", 1 if rounds is None else rounds), ("steps", steps)):
+        if not (isinstance(count, numbers.Integral) and count >= 1):
+            raise ValueError(f"`{name}` is {count!r}. It must be a whole number, at least 1.")
+    if out is not None and Path(out).exists():
+        try:
+            load_weights(out)
+        except ValueError as error:
+            raise ValueError(f"Training would overwrite another file. {error}") from None
+
+
+def _go_round(
+    trainer: Rounds,
+    limit: float,
+    budget: Budget,
+    publish: Callable[[Weights], None],
+    on_round: Callable[[Line], None] | None,
+) -> tuple[Weights, list[Line]]:
+    """The best weights and the history, after as many rounds as the limits allow."""
+    state, durations = budget.journal.recall("state") or trainer.first_state(), []
+    for line in state.history if on_round else ():
+        on_round(line)  # type: ignore[misc]
+    while len(state.history) <= limit and (len(state.floor) or not state.history):
+        # A round that is cut short is lost. The first two are slow, since they compile.
+        if budget.exhausted or budget.seconds_left < min(durations[2:], default=0):
+            break
+        began = budget.seconds
+        if (new := trainer.next_state(state, budget)) is None:
+            break
+        budget.checkpoint(state=(state := new))
+        publish(trainer.best_weights(state))
+        durations.append(budget.seconds - began)
+        if on_round:
+            on_round(state.history[-1])
+    if state.history:
+        publish(trainer.best_weights(state))
+    return trainer.best_weights(state), state.history
+
+
+def _measured(
+    key: Key[Array, ""], result: Training, code: Any, settings: Line, seconds: float | None
+) -> Training:
+    """With the rates before and after. The second is the rarer, and gets most of the time."""
+    before_key, after_key = jr.split(key)
+    began = hosts.clock()
+    before = error_rate(before_key, code, max_seconds=seconds and seconds / 3, **settings)
+    if before.fer.flags & Objection.INTERRUPTED:
+        return dataclasses.replace(result, interrupted=True)
+    seconds = seconds and max(seconds - (hosts.clock() - began), seconds / 3)
+    trained = {**settings, "scale": 1.0, "offset": 0.0, "weights": result.weights}
+    after = error_rate(after_key, code, max_seconds=seconds, **trained)
+    interrupted = bool(after.fer.flags & Objection.INTERRUPTED)
+    return dataclasses.replace(result, before=before, after=after, interrupted=interrupted)

@@ -1,0 +1,76 @@
+"""The thresholds of training, each with its reason."""
+
+import dataclasses
+
+
+@dataclasses.dataclass(frozen=True)
+class TrainingSettings:
+    """All but the share of time are counts or ratios, so that a seed fixes every round."""
+
+    rounds: int = 12
+    """If no limit is given. On codes of some 500 bits, later rounds gain little."""
+    training_share: float = 0.75
+    """Of a limit on time. The rest measures the rates before and after."""
+
+    # Descent.
+    lanes: int = 32
+    """Frames in one backward pass. With fewer, XLA does not vectorize it."""
+    passes: int = 2
+    """In a step. Not the number of workers, on which no result may depend."""
+    steps_between_looks: int = 32
+    """The fast decoder then finds again which frames are hard, at a tenth of the steps' cost."""
+    learning_rate: float = 0.02
+    """Of the default Adam: a weight can cross its useful range in the first round."""
+    settling_steps: int = 250
+    """After these the rate has halved. It falls as one over the steps, so no end is assumed."""
+    first_stage: float = 0.3
+    """The share of the iterations that learn from the waterfall alone (Kwak et al., 2023). Failures
+    are the frames in which the channel misleads, and would teach them to distrust it."""
+    knots: tuple[float, ...] = (0, 0.2, 0.55, 1)
+    """Of the curve through the later iterations. Weights change fastest where that stage begins."""
+    paces: tuple[float, ...] = (1, 0.5, 0.5, 0.3)
+    """Of a table's curve, each block's curve, each iteration and each entry. The fewer weights
+    share a parameter, the noisier is its gradient."""
+
+    # The loss.
+    softness: float = 0.05
+    """A bit counts as partly wrong under this share of the mean size of a posterior. At 0.15 the
+    right bits outweigh the wrong ones, and unsatisfied checks are trained into silence."""
+    sharpness: float = 4.0
+    """An iteration with half the errors of another has 2 to this power times its say."""
+    discount: float = 0.8
+    """For each iteration that a derivative passes. At 0.95 their sizes span six decades."""
+
+    # The frames.
+    failures: int = 1536
+    """New ones from the mixture in each round. Splitting adds two batches of its own."""
+    most_draws: int = 32_768
+    """For them, or for the waterfall's: about what the round's search costs."""
+    remembered: int = 4096
+    """The hardest frames of earlier rounds, so that what was mended stays so."""
+    most_floats: int = 2**24
+    """In those frames, which every checkpoint holds."""
+    tempering: float = 0.6
+    """Importance weights are raised to this power, or a few dozen frames would hold them all."""
+    hardness: float = 4.0
+    """A frame is drawn as the share of the iterations that it needs, to this power."""
+
+    # The waterfall.
+    waterfall_rate: float = 0.08
+    """It is kept at the first noise level where this share of frames fails: cheap to count."""
+    waterfall_failures: int = 600
+    """Counted in each round, for an error of 4 %."""
+    scales: tuple[float, ...] = (0.625, 0.6875, 0.75, 0.8125, 0.875, 0.9375, 1)
+    """The best of these single scales is the waterfall's yardstick."""
+    waterfall_loss: float = 1.2
+    """The most that a result's rate may be over the yardstick's: about 0.03 dB in a short code."""
+    waterfall_aim: float = 1.1
+    """Its share of the frames rises above this and falls below, so that most rounds qualify."""
+    waterfall_shares: tuple[float, float, float] = (0.125, 0.375, 0.75)
+    """The least, the first and the most. The first stage learns from nothing else."""
+
+    doubt: float = 1.5
+    """A round's rough rate is good to this factor, within which a later round is preferred."""
+
+
+SETTINGS = TrainingSettings()

@@ -1,0 +1,72 @@
+"""The waterfall that training must keep: its noise level, its yardstick and its hard frames."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Array, Key
+
+from ...core.keys import host_generator
+from ...runner.budget import Budget
+from ..channels.operating_point import Sweep
+from ..decoding.weights import Weights
+from ..problem import Problem
+from .frames import Frames, evaluator_of, hardness, reweighted
+from .parameters import with_tables
+from .settings import SETTINGS
+
+_DRAWS = 1024  # At a time, and for one look at a level.
+_KEPT = 2048  # Hard frames for a round, which draws about as many.
+# A quarter of a decibel, or about as much, after which a waterfall's rate has grown a few times.
+_NOISIER: dict[str | None, Callable[[float], float]] = {
+    "ebn0_db": lambda db: db - 0.25,
+    "esn0_db": lambda db: db - 0.25,
+    "sigma": lambda sigma: 1.03 * sigma,
+    "crossover": lambda p: p + 0.1 * p * (1 - 2 * p),
+    "erasure": lambda p: p + 0.1 * p * (1 - p),
+}
+_MOST_LEVELS = 400
+
+
+def count_waterfall(
+    key: Key[Array, ""], problem: Problem, budget: Budget, most: int = SETTINGS.most_draws
+) -> tuple[float, Frames]:
+    """The frame error rate by plain simulation, and the hardest of its frames."""
+    rng, evaluator, n = host_generator(key), evaluator_of(problem), problem.code.n
+    frames, hard, failures, drawn = Frames.of(np.zeros((0, n)), 1), np.zeros(0), 0, 0
+    while drawn == 0 or (
+        drawn < most and failures < SETTINGS.waterfall_failures and not budget.exhausted
+    ):
+        noise = rng.standard_normal((_DRAWS, n), np.float32)
+        outcomes = evaluator.at(noise, budget)
+        failures, drawn = failures + int(outcomes.failed.sum()), drawn + _DRAWS
+        own = hardness(outcomes, problem)
+        worst = np.argsort(own)[-_DRAWS // 4 :]
+        frames, hard = frames.joined(Frames.of(noise[worst], 1)), np.append(hard, own[worst])
+    return failures / drawn, frames.hardest(hard, _KEPT)
+
+
+def find_level(
+    key: Key[Array, ""], sweep: Sweep, problem_at: Callable[[float], Problem], budget: Budget
+) -> float:
+    """The first level, from the floor's on, at which the share `waterfall_rate` of frames fail."""
+    (level,) = sweep.values
+    for _ in range(_MOST_LEVELS):
+        rate, _ = count_waterfall(key, problem_at(level), budget, _DRAWS)
+        if rate >= SETTINGS.waterfall_rate or budget.exhausted:
+            break
+        level = _NOISIER[sweep.scale](level)
+    return level
+
+
+def best_single_scale(
+    key: Key[Array, ""], problem: Problem, like: Weights, budget: Budget
+) -> tuple[float, float]:
+    """The scale for all checks and iterations that fails least often, and its rate."""
+
+    def rate(scale: float) -> float:
+        values = {"scale": scale, "unsatisfied_scale": scale, "channel_scale": 1}
+        tables = {name: np.full(t.shape, values.get(name, 0)) for name, t in like.tables().items()}
+        return count_waterfall(key, reweighted(problem, with_tables(like, tables)), budget)[0]
+
+    least, scale = min((rate(scale), scale) for scale in SETTINGS.scales)
+    return scale, least

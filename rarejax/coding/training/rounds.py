@@ -17,7 +17,7 @@ from ..decoding.weights import Weights
 from ..problem import Problem
 from ..search.pattern_finder import PatternFinder
 from .descent import Descent
-from .floor import search_floor
+from .floor import Leads, search_floor
 from .frames import Frames, reweighted
 from .parameters import with_tables
 from .settings import SETTINGS
@@ -37,7 +37,7 @@ class State:
     floor: Frames
     waterfall: Frames
     waterfall_share: float
-    leads: Any
+    leads: Leads | None
 
 
 def is_best(line: dict[str, Any], earlier: list[dict[str, Any]]) -> bool:

@@ -42,6 +42,8 @@ class TrainingSettings:
     """For each iteration that a derivative passes. At 0.95 their sizes span six decades."""
 
     # The frames.
+    fall_between_searches: float = 0.1
+    """Once the rate has fallen to this, patterns that were dropped as too light may lead."""
     failures: int = 1536
     """New ones from the mixture in each round. Splitting adds two batches of its own."""
     most_draws: int = 32_768

@@ -97,6 +97,7 @@ def _min_sum(messages: Messages, shaped: Callable[[Array], Array]) -> Messages:
         return (jnp.minimum(least, size), jnp.minimum(second, jnp.maximum(least, size))), None
 
     def count(counts: list[Array], rank: Array) -> tuple[list[Array], None]:
+        rank = rank.astype(jnp.int32)  # Narrower loops do not vectorize.
         hits = jnp.abs(rank) == _LEAST, jnp.abs(rank) == _SECOND, rank < 0
         return [old + hit for old, hit in zip(counts, hits, strict=True)], None
 
@@ -106,9 +107,10 @@ def _min_sum(messages: Messages, shaped: Callable[[Array], Array]) -> Messages:
     sizes = jnp.abs(values)
     ranks = jnp.where(sizes == least, _LEAST, jnp.where(sizes == second, _SECOND, _OTHER))
     ranks = jnp.where(values < 0, -ranks, ranks).astype(jnp.int8)
-    counts = lax.scan(count, [jnp.zeros(far.shape, jnp.int16)] * 3, ranks)[0]
+    counts = lax.scan(count, [jnp.zeros(far.shape, jnp.int32)] * 3, ranks)[0]
     ranks, least, second, leasts, seconds, negatives = (
-        checkpoint_name(x, _KEPT) for x in (ranks, least, second, *counts)
+        checkpoint_name(x, _KEPT)
+        for x in (ranks, least, second, *(c.astype(jnp.int16) for c in counts))
     )
 
     def total_size(rank: int) -> Array:
@@ -117,9 +119,9 @@ def _min_sum(messages: Messages, shaped: Callable[[Array], Array]) -> Messages:
     least = _with_slope(least, total_size(_LEAST) / leasts)
     runner_up = total_size(_SECOND) / jnp.maximum(seconds, 1)
     second = _with_slope(second, jnp.where(leasts > 1, least, runner_up))
-    sign = 1 - 2 * (negatives & 1)
+    sign = (1 - 2 * (negatives & 1)).astype(far.dtype)
     replies = jnp.where(jnp.abs(ranks) == _LEAST, sign * shaped(second), sign * shaped(least))
-    return replies * jnp.sign(ranks)
+    return jnp.where(ranks < 0, -replies, replies)
 
 
 class _Iteration:
@@ -268,7 +270,7 @@ def posteriors(
 
         update = _Iteration(schedule, row, channel, odd)
         state = (_go_through_layers if layered else _flood)(update, groups, channel, *state)
-        return state, state[0]
+        return state, state[0] if own.step is None else state[0] * own.step
 
     policy = jax.checkpoint_policies.save_only_these_names(_KEPT)
     no_replies = [jnp.zeros((*checks.bits.shape, llr.shape[1]), llr.dtype) for checks in groups]
@@ -278,7 +280,7 @@ def posteriors(
         {name: table[: decoder.iterations] for name, table in tables.items()},
         decoder.iterations,
     )
-    return states if own.step is None else states * own.step
+    return states
 
 
 def differentiable(method: Callable[..., Decoded]) -> Callable[..., Decoded]:

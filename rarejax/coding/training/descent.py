@@ -86,15 +86,9 @@ class Descent:
         floor: Problem,
         waterfall: Problem,
     ):
-        self.optimizer, self.form, self.problems = (
-            optimizer,
-            Parametrization(start),
-            (floor, waterfall),
-        )
-        self._objective, self._team = (
-            eqx.Partial(loss_and_gradient, floor.event, waterfall.event),
-            team(),
-        )
+        self.optimizer, self.form, self.floor = optimizer, Parametrization(start), floor
+        self._objective = eqx.Partial(loss_and_gradient, floor.event, waterfall.event)
+        self._team = team()
         self._program = self._team.program(self._objective)
 
     def first_position(self) -> tuple[Parameters, Any]:
@@ -117,17 +111,15 @@ class Descent:
         """
         rng, tables = host_generator(key), jax.device_get(self.form.tables(position[0]))
         in_waterfall = np.arange(SETTINGS.lanes) < round(waterfall_share * SETTINGS.lanes)
-        counts, visited = (np.sum(~in_waterfall), np.sum(in_waterfall)), []
+        (floor, waterfall), visited = frames, []
         for step in range(steps):
             if step % SETTINGS.steps_between_looks == 0:
-                chances = self._chances(with_tables(self.form.start, tables), frames, budget)
+                problem = reweighted(self.floor, with_tables(self.form.start, tables))
+                hard = floor.candidates(rng, SETTINGS.candidates).decoded(problem, budget)
             batches = []
             for _ in range(SETTINGS.passes):
-                in_floor, others = (
-                    own.noise[rng.choice(len(own), count, p=chance)]
-                    for own, count, chance in zip(frames, counts, chances, strict=True)
-                )
-                batches.append(Batch(real(np.concatenate([others, in_floor])), in_waterfall))
+                noise = waterfall.draw(rng, in_waterfall.sum()), hard.draw(rng, sum(~in_waterfall))
+                batches.append(Batch(real(np.concatenate(noise)), in_waterfall))
             inputs = [(tables, batch) for batch in batches]
             results = list(self._team.stream(self._program, inputs, patience=0))
             position, tables = _step(
@@ -141,12 +133,3 @@ class Descent:
                 break
         mean = jax.tree.map(lambda *rows: np.mean(rows, axis=0), *visited[len(visited) // 2 :])
         return position, with_tables(self.form.start, mean)
-
-    def _chances(
-        self, weights: Weights, frames: tuple[Frames, Frames], budget: Budget
-    ) -> list[np.ndarray]:
-        masses = [
-            own.masses * (own.hardness(reweighted(problem, weights), budget) + 1e-12)
-            for own, problem in zip(frames, self.problems, strict=True)
-        ]
-        return [own / own.sum() for own in masses]

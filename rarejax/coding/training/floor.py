@@ -50,7 +50,7 @@ def search_floor(
 ) -> Floor:
     """Fit the last mixture to this decoder, split for what it misses, and add components there."""
     find_key, tune_key, pilot_key, draw_key, near_key = jr.split(key, 5)
-    finder, known = finder.at(problem.event), None if leads is None else leads.components
+    known = None if leads is None else leads.components
     auto = Auto(problem.scored_event, finder, like=None if leads is None else leads.ladder)
     if leads is not None and known is not None:
         finder.restore(leads.memory)

@@ -28,7 +28,7 @@ def evaluator_of(problem: Problem) -> Evaluator:
     return Evaluator(problem.scored_event, problem.shared_batch)
 
 
-def hardness(outcomes: Outcome, problem: Problem) -> Float[np.ndarray, " frames"]:
+def hardness_of(outcomes: Outcome, problem: Problem) -> Float[np.ndarray, " frames"]:
     """1 for a frame that fails to the end, and less the sooner and more surely it is decoded.
 
     A frame that stops early on a wrong codeword is not hard: later weights cannot help it.
@@ -38,33 +38,53 @@ def hardness(outcomes: Outcome, problem: Problem) -> Float[np.ndarray, " frames"
     return np.where(outcomes.failed, 1, 0.5) * (used * doubt).astype(float) ** SETTINGS.hardness
 
 
-@storable("TrainingFrames", ("noise", "masses"))
+@storable("TrainingFrames", ("noise", "masses", "hardness"))
 @dataclasses.dataclass(frozen=True)
 class Frames:
     """Noise vectors, in half precision, and how much each stands for."""
 
     noise: Float[np.ndarray, "frames n"]
     masses: Float[np.ndarray, " frames"]
+    hardness: Float[np.ndarray, " frames"]  # When they were last decoded.
 
     @staticmethod
-    def of(noise: np.ndarray, masses: Any) -> "Frames":
-        return Frames(noise.astype(np.float16), np.zeros(len(noise)) + masses)
+    def of(noise: np.ndarray, masses: Any, hardness: Any = 1) -> "Frames":
+        zeros = np.zeros(len(noise))
+        return Frames(noise.astype(np.float16), zeros + masses, zeros + hardness)
 
     def __len__(self) -> int:
         return len(self.masses)
 
-    def joined(self, *others: "Frames") -> "Frames":
-        parts = self, *others
-        noise = np.concatenate([part.noise for part in parts])
-        return Frames(noise, np.concatenate([part.masses for part in parts]))
+    def select(self, chosen: np.ndarray) -> "Frames":
+        return Frames(self.noise[chosen], self.masses[chosen], self.hardness[chosen])
 
-    def hardness(self, problem: Problem, budget: Budget) -> Float[np.ndarray, " frames"]:
+    def joined(self, other: "Frames") -> "Frames":
+        return Frames(**{k: np.concatenate([v, vars(other)[k]]) for k, v in vars(self).items()})
+
+    def decoded(self, problem: Problem, budget: Budget) -> "Frames":
+        """With their hardness for this decoder."""
         if len(self) == 0:
-            return np.zeros(0)
-        return hardness(evaluator_of(problem).at(self.noise, budget), problem)
+            return self
+        outcomes = evaluator_of(problem).at(self.noise, budget)
+        return dataclasses.replace(self, hardness=hardness_of(outcomes, problem))
 
-    def hardest(self, hardness: Float[np.ndarray, " frames"], count: int) -> "Frames":
+    def hardest(self, count: int) -> "Frames":
         """At most `count`, or as many as `most_floats` allows. Of equals, the newest stay."""
         count = min(count, SETTINGS.most_floats // self.noise.shape[1])
-        kept = np.sort(np.argsort(hardness, kind="stable")[::-1][:count])
-        return Frames(self.noise[kept], self.masses[kept])
+        return self.select(np.sort(np.argsort(self.hardness, kind="stable")[::-1][:count]))
+
+    def candidates(self, rng: np.random.Generator, count: int) -> "Frames":
+        """A weighted sample that stands for them all, and favours those that were hard."""
+        favour = self.hardness + SETTINGS.relapse
+        chosen = _chosen(rng, self.masses * favour, count)
+        return Frames(self.noise[chosen], 1 / favour[chosen], self.hardness[chosen])
+
+    def draw(self, rng: np.random.Generator, count: int) -> Float[np.ndarray, "count n"]:
+        """Noise, in proportion to mass and hardness."""
+        return self.noise[_chosen(rng, self.masses * (self.hardness + 1e-12), count)]
+
+
+def _chosen(rng: np.random.Generator, weights: np.ndarray, count: int) -> np.ndarray:
+    """Systematic resampling."""
+    teeth = (np.arange(count) + rng.random()) / count * weights.sum()
+    return np.minimum(np.searchsorted(np.cumsum(weights), teeth), len(weights) - 1)

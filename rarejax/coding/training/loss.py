@@ -28,15 +28,19 @@ def frame_losses(
     not count must be right for that, but not in the last iteration. Posteriors are measured against
     their mean size, so that nothing is gained by scaling them all.
     """
-    unit = SETTINGS.softness * jnp.mean(jnp.abs(states), axis=1, keepdims=True) + 1e-6
-    depth = -states / unit
-    hinge = jnp.where(depth > 0, depth + 0.5, 0.5 * jnp.maximum(1 + depth, 0) ** 2)
-    last = jnp.log1p(jnp.sum(hinge[-1, :counted], axis=0))
-    errors = jnp.log1p(jnp.sum(hinge, axis=1)).at[-1].set(last)
-    right = jnp.min(jax.lax.stop_gradient(states), axis=1) > 0
+
+    @jax.checkpoint  # With `map`, it keeps the backward pass in the cache.
+    def judged(state: Float[Array, "n lanes"]) -> tuple[Array, Array, Array]:
+        depth = state * (-1 / (SETTINGS.softness * jnp.mean(jnp.abs(state), axis=0) + 1e-6))
+        hinge = jnp.where(depth > 0, depth + 0.5, 0.5 * jnp.where(depth > -1, 1 + depth, 0) ** 2)
+        least = jnp.min(jax.lax.stop_gradient(state), axis=0)
+        return jnp.sum(hinge[:counted], axis=0), jnp.sum(hinge[counted:], axis=0), least > 0
+
+    wrong, uncounted, right = jax.lax.map(judged, states)
+    errors = jnp.log1p(wrong + uncounted.at[-1].set(0))
     reached = jnp.cumsum(right, axis=0) == right
     best = -jax.nn.logsumexp(-SETTINGS.sharpness * errors, 0, where=reached) / SETTINGS.sharpness
-    return jnp.where(stops_early, best, (best + last) / 2)
+    return jnp.where(stops_early, best, (best + errors[-1]) / 2)
 
 
 def loss_and_gradient(

@@ -98,9 +98,10 @@ class Rounds:
         if budget.exhausted:
             return None
         problem = reweighted(self.floor, weights)
+        self.finder = self.finder.at(problem.event)  # It keeps the sets from the graph.
         found = search_floor(floor_key, problem, self.finder, state.leads, budget)
         rate, hard = count_waterfall(waterfall_key, reweighted(self.waterfall, weights), budget)
-        old = state.floor.hardest(state.floor.hardness(problem, budget), SETTINGS.remembered)
+        old = state.floor.decoded(problem, budget).hardest(SETTINGS.remembered)
         if budget.exhausted:
             return None
         rough, ratio = found.covered + found.remainder, rate / self.yardstick

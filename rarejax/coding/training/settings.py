@@ -18,7 +18,9 @@ class TrainingSettings:
     passes: int = 2
     """In a step. Not the number of workers, on which no result may depend."""
     steps_between_looks: int = 32
-    """The fast decoder then finds again which frames are hard, at a tenth of the steps' cost."""
+    """The fast decoder then finds again which frames are hard,"""
+    candidates: int = 1024
+    """among this many: about as many as those steps use."""
     learning_rate: float = 0.02
     """Of the default Adam: a weight can cross its useful range in the first round."""
     settling_steps: int = 250
@@ -44,11 +46,11 @@ class TrainingSettings:
     # The frames.
     fall_between_searches: float = 0.1
     """Once the rate has fallen to this, patterns that were dropped as too light may lead."""
-    failures: int = 1536
+    failures: int = 1024
     """New ones from the mixture in each round. Splitting adds two batches of its own."""
     most_draws: int = 32_768
     """For them, or for the waterfall's: about what the round's search costs."""
-    remembered: int = 4096
+    remembered: int = 2048
     """The hardest frames of earlier rounds, so that what was mended stays so."""
     most_floats: int = 2**24
     """In those frames, which every checkpoint holds."""
@@ -56,12 +58,14 @@ class TrainingSettings:
     """Importance weights are raised to this power, or a few dozen frames would hold them all."""
     hardness: float = 4.0
     """A frame is drawn as the share of the iterations that it needs, to this power."""
+    relapse: float = 0.02
+    """About the chance that a mended frame fails again after a few steps."""
 
     # The waterfall.
     waterfall_rate: float = 0.08
     """It is kept at the first noise level where this share of frames fails: cheap to count."""
-    waterfall_failures: int = 600
-    """Counted in each round, for an error of 4 %."""
+    waterfall_failures: int = 400
+    """Counted in each round, for an error of 5 %."""
     scales: tuple[float, ...] = (0.625, 0.6875, 0.75, 0.8125, 0.875, 0.9375, 1)
     """The best of these single scales is the waterfall's yardstick."""
     waterfall_loss: float = 1.2

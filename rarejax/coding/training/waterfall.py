@@ -10,12 +10,12 @@ from ...runner.budget import Budget
 from ..channels.operating_point import Sweep
 from ..decoding.weights import Weights
 from ..problem import Problem
-from .frames import Frames, evaluator_of, hardness, reweighted
+from .frames import Frames, evaluator_of, hardness_of, reweighted
 from .parameters import with_tables
 from .settings import SETTINGS
 
 _DRAWS = 1024  # At a time, and for one look at a level.
-_KEPT = 2048  # Hard frames for a round, which draws about as many.
+_KEPT = 1024  # Hard frames for a round: its failures, and those that came close.
 # A quarter of a decibel, or about as much, after which a waterfall's rate has grown a few times.
 _NOISIER: dict[str | None, Callable[[float], float]] = {
     "ebn0_db": lambda db: db - 0.25,
@@ -25,6 +25,7 @@ _NOISIER: dict[str | None, Callable[[float], float]] = {
     "erasure": lambda p: p + 0.1 * p * (1 - p),
 }
 _MOST_LEVELS = 400
+_FINALISTS = 3  # Scales that get a full count. Near the best one, the rate is flat.
 
 
 def count_waterfall(
@@ -32,17 +33,16 @@ def count_waterfall(
 ) -> tuple[float, Frames]:
     """The frame error rate by plain simulation, and the hardest of its frames."""
     rng, evaluator, n = host_generator(key), evaluator_of(problem), problem.code.n
-    frames, hard, failures, drawn = Frames.of(np.zeros((0, n)), 1), np.zeros(0), 0, 0
+    frames, failures, drawn = Frames.of(np.zeros((0, n)), 1), 0, 0
     while drawn == 0 or (
         drawn < most and failures < SETTINGS.waterfall_failures and not budget.exhausted
     ):
         noise = rng.standard_normal((_DRAWS, n), np.float32)
         outcomes = evaluator.at(noise, budget)
         failures, drawn = failures + int(outcomes.failed.sum()), drawn + _DRAWS
-        own = hardness(outcomes, problem)
-        worst = np.argsort(own)[-_DRAWS // 4 :]
-        frames, hard = frames.joined(Frames.of(noise[worst], 1)), np.append(hard, own[worst])
-    return failures / drawn, frames.hardest(hard, _KEPT)
+        new = Frames.of(noise, 1, hardness_of(outcomes, problem))
+        frames = frames.joined(new.hardest(_DRAWS // 4))
+    return failures / drawn, frames.hardest(_KEPT)
 
 
 def find_level(
@@ -63,10 +63,12 @@ def best_single_scale(
 ) -> tuple[float, float]:
     """The scale for all checks and iterations that fails least often, and its rate."""
 
-    def rate(scale: float) -> float:
+    def rate(scale: float, most: int) -> float:
         values = {"scale": scale, "unsatisfied_scale": scale, "channel_scale": 1}
         tables = {name: np.full(t.shape, values.get(name, 0)) for name, t in like.tables().items()}
-        return count_waterfall(key, reweighted(problem, with_tables(like, tables)), budget)[0]
+        return count_waterfall(key, reweighted(problem, with_tables(like, tables)), budget, most)[0]
 
-    least, scale = min((rate(scale), scale) for scale in SETTINGS.scales)
+    rough = {scale: rate(scale, _DRAWS) for scale in SETTINGS.scales}  # On the same frames.
+    close = sorted(rough, key=rough.__getitem__)[:_FINALISTS]
+    least, scale = min((rate(scale, SETTINGS.most_draws), scale) for scale in close)
     return scale, least

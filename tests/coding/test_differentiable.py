@@ -8,11 +8,10 @@ import pytest
 
 from rarejax.coding import BeliefPropagation, Code, Weights
 from rarejax.coding.decoding.base import seed_from
-from rarejax.coding.decoding.differentiable import differentiable, posteriors
+from rarejax.coding.decoding.differentiable import posteriors
 from tests.coding import plain
 
 ITERATIONS, CLIP, SCHEDULES = 3, 5.0, ["flooding", "layered"]
-HISTORY, CALL = (differentiable(f) for f in (BeliefPropagation.history, BeliefPropagation.__call__))
 
 
 def irregular_code():
@@ -69,7 +68,7 @@ def test_gradients_in_the_llrs_and_the_rules_numbers(rule, schedule):
         )
         return np.sum(mix * states[:, 0])
 
-    gradient = eqx.filter_jit(eqx.filter_grad(lambda both: jnp.sum(mix * HISTORY(*both).llr)))
+    gradient = eqx.filter_jit(eqx.filter_grad(lambda x: jnp.sum(mix * x[0].history(x[1]).llr)))
     own, by_llr = gradient((decoder, jnp.asarray(llr)))
     expected = [slope_of(lambda h, unit=unit: reference(h * unit)) for unit in np.eye(CODE.n)]
     np.testing.assert_allclose(by_llr, expected, atol=2e-4, rtol=1e-4)
@@ -97,7 +96,7 @@ def test_gradients_in_every_table_of_weights(schedule):
         return np.sum(mix * states[:, 0])
 
     def loss(weights):
-        return jnp.sum(mix * HISTORY(decoder.with_weights(weights), LLR[0]).llr)
+        return jnp.sum(mix * decoder.with_weights(weights).history(LLR[0]).llr)
 
     for name, table in jax.jit(jax.grad(loss))(decoder.weights).tables().items():
         expected = slope_of(lambda h, name=name: reference(name, h))
@@ -132,7 +131,7 @@ def test_rounding_passes_straight_through_up_to_an_early_stop():
     frames = jnp.array([[3.1, -0.9, 5.2], [3.1, -0.9, 2.9]])
 
     def second_bit(decoder, frames):
-        return jnp.sum(jax.vmap(lambda llr: CALL(decoder, llr))(frames).llr[:, 1])
+        return jnp.sum(jax.vmap(decoder)(frames).llr[:, 1])
 
     value, (own, by_llr) = eqx.filter_jit(eqx.filter_value_and_grad(lambda x: second_bit(*x)))(
         (decoder, frames)

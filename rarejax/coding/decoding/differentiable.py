@@ -113,15 +113,17 @@ def _min_sum(messages: Messages, shaped: Callable[[Array], Array]) -> Messages:
         for x in (ranks, least, second, *(c.astype(jnp.int16) for c in counts))
     )
 
-    def total_size(rank: int) -> Array:
-        return jnp.sum(messages * ((ranks == rank).astype(far.dtype) - (ranks == -rank)), axis=0)
+    def signs_of(*wanted: int) -> Array:
+        """Of the messages with these ranks, and else 0. Masks multiply, since selects are slow."""
+        signed = ranks.astype(far.dtype)
+        return jnp.asarray(sum((signed == r).astype(far.dtype) - (signed == -r) for r in wanted))
 
-    least = _with_slope(least, total_size(_LEAST) / leasts)
-    runner_up = total_size(_SECOND) / jnp.maximum(seconds, 1)
+    least = _with_slope(least, jnp.sum(messages * signs_of(_LEAST), axis=0) / leasts)
+    runner_up = jnp.sum(messages * signs_of(_SECOND), axis=0) / jnp.maximum(seconds, 1)
     second = _with_slope(second, jnp.where(leasts > 1, least, runner_up))
     sign = (1 - 2 * (negatives & 1)).astype(far.dtype)
-    replies = jnp.where(jnp.abs(ranks) == _LEAST, sign * shaped(second), sign * shaped(least))
-    return jnp.where(ranks < 0, -replies, replies)
+    to_weakest, to_others = sign * shaped(second), sign * shaped(least)
+    return to_weakest * signs_of(_LEAST) + to_others * signs_of(_SECOND, _OTHER)
 
 
 class _Iteration:

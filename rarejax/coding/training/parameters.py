@@ -5,7 +5,6 @@ block, a number for each iteration and one for each entry. The coarse parts pool
 many weights, and so learn from few frames.
 """
 
-import math
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..codes.circulants import find_circulants
 from ..codes.code import Code
 from ..decoding.receiver import Receiver
 from ..decoding.weights import COLUMN_TABLES, MAX_SCALE, Table, Weights
@@ -21,16 +21,6 @@ from .settings import SETTINGS
 
 Parameters = dict[str, list[Array]]
 SHARINGS = ("block", "iteration")
-
-
-def circulant_size(code: Code) -> int:
-    """The size of the largest circulant blocks that make up the matrix; at worst 1."""
-    common = math.gcd(code.m, code.n)
-    for size in (size for size in range(common, 1, -1) if common % size == 0):
-        rows, columns = (np.roll(np.arange(k).reshape(-1, size), 1, 1) for k in (code.m, code.n))
-        if (code.matrix[rows.ravel()][:, columns.ravel()] != code.matrix).nnz == 0:
-            return size
-    return 1
 
 
 def first_weights(code: Code, receiver: Receiver, sharing: str) -> Weights:
@@ -43,7 +33,7 @@ def first_weights(code: Code, receiver: Receiver, sharing: str) -> Weights:
     if isinstance(receiver.weights, Weights):
         tables |= {name: t[: receiver.iterations] for name, t in receiver.weights.tables().items()}
     tables.setdefault("unsatisfied_scale", tables["scale"])
-    size = circulant_size(code) if sharing == "block" else 1
+    size = find_circulants(code.matrix).size if sharing == "block" else 1
     for name, table in tables.items():
         blocks = (code.n if name in COLUMN_TABLES else code.m) // size if size > 1 else 1
         columns = np.shape(table)[1]

@@ -14,6 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from rarejax import coding
+from rarejax.coding.codes.lifting import lift
 
 CONVENTIONS = {"decoder": "min-sum", "bits": (5, 5), "step": 0.5, "ties": "error"}
 NR = "5G_LDPC_R0.50_n_dec640_n512_k256_z32_s257_320"
@@ -107,8 +108,9 @@ def main() -> None:
     flags.add_argument("--rel-error", type=float, default=0.15)
     args = common.start(flags)
     if args.quick:
-        decoder = {"decoder": "min-sum", "bits": (4, 4), "step": 1.0, "iterations": 10}
-        compare(args, "tanner", Case(coding.load_code("tanner:155"), None, [3], "", 1, decoder))
+        decoder = {"decoder": "min-sum", "bits": (4, 4), "step": 1.0, "iterations": 6}
+        code = coding.Code(lift(np.outer(range(3), range(5)), 5))  # An array code of 25 bits.
+        compare(args, "array", Case(code, None, [4], "", 1, decoder))
         return
     if args.published is None:
         flags.error("give the folder of the published files with --published")

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import pytest
 
 from rarejax import coding
 from rarejax.cli import main
+from rarejax.coding.codes.lifting import lift
 from rarejax.coding.decoding.receiver import Receiver
 from rarejax.coding.training.descent import _step, fingerprint
 from rarejax.coding.training.loss import frame_losses
@@ -16,29 +18,36 @@ from rarejax.coding.training.parameters import Parametrization, first_weights
 from rarejax.coding.training.rounds import is_best
 
 # A scale this low cannot outvote a saturated channel value, which makes a high floor.
-DECODER = {"bits": (4, 4), "step": 1.0, "scale": 0.5, "iterations": 10}
-FLAGS = "tanner:155 --ebn0 5 --bits 4 4 --step 1 --scale 0.5 --iterations 10 --steps 24"
+DECODER = {"bits": (4, 4), "step": 1.0, "scale": 0.375, "iterations": 6}
+FLAGS = "--ebn0 6 --bits 4 4 --step 1 --scale 0.375 --iterations 6 --steps 24"
 
 
-def test_the_command_lowers_a_floor_and_resumes_to_the_same_weights(tmp_path, capsys):
-    out = tmp_path / "weights.json"
-    options = {"ebn0_db": 5, "steps": 24, "rel_error": None, **DECODER}
+def test_the_command_lowers_a_floor_and_resumes_to_the_same_weights(tmp_path, capsys, monkeypatch):
+    usual = coding.PatternFinder.settings
+    monkeypatch.setattr(
+        coding.PatternFinder,
+        "settings",
+        lambda finder: dataclasses.replace(usual(finder), tuning_draws=1024, capacity=256),
+    )
+    out, code = tmp_path / "weights.json", tmp_path / "code.txt"
+    np.savetxt(code, lift(np.outer(range(3), range(5)), 5).toarray(), "%d")
+    options = {"ebn0_db": 6, "steps": 24, "rel_error": None, **DECODER}
 
     def killed(line):
         raise SystemExit
 
     with pytest.raises(SystemExit):
-        coding.train(0, "tanner:155", rounds=1, out=out, on_round=killed, **options)
+        coding.train(0, code, rounds=1, out=out, on_round=killed, **options)
     assert np.all(coding.load_weights(out).scale == 0.5)
     more = ["--rounds", "1", "--rel-error", "0.3", "--json", "--out", str(out)]
-    assert main(["train", *FLAGS.split(), *more]) == 0
+    assert main(["train", str(code), *FLAGS.split(), *more]) == 0
     *rounds, before, after = map(json.loads, capsys.readouterr().out.splitlines())
 
-    unbroken = coding.train(0, "tanner:155", rounds=1, **options)
+    unbroken = coding.train(0, code, rounds=1, **options)
     assert rounds == unbroken.history
     assert after["weights"] == coding.load_weights(out).digest() == unbroken.weights.digest()
-    assert unbroken.weights.scale.shape == (10, 3)
-    assert unbroken.weights.channel_scale.shape == (10, 5)
+    assert unbroken.weights.scale.shape == (6, 3)
+    assert unbroken.weights.channel_scale.shape == (6, 5)
     assert (before["stage"], before["scale"], after["stage"]) == ("before", 0.5, "after")
     assert after["fer_interval"][1] < before["fer_interval"][0] / 2
     assert rounds[1]["waterfall_fer"] < rounds[0]["waterfall_fer"]

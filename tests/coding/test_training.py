@@ -91,7 +91,7 @@ def test_the_loss_sees_the_best_iteration_and_no_common_factor():
     np.testing.assert_allclose(stopping[:2], 0, atol=1e-3)
     assert min(stopping[2:]) > 2
     np.testing.assert_allclose(losses(3 * states, 2, True), stopping, atol=1e-4)
-    assert losses(states, 2, False)[0] > 1
+    assert losses(states, 2, False)[0] > 2
 
 
 def test_a_round_is_kept_for_its_floor_only_if_it_keeps_the_waterfall():

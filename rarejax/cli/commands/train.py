@@ -34,7 +34,7 @@ def add_flags(command: argparse.ArgumentParser) -> None:
         "--waterfall",
         type=float,
         metavar="X",
-        help="the noise level at which to keep it; default: where about a tenth of frames fail",
+        help="the noise level at which to keep it; default: where a few percent of frames fail",
     )
     add("--rel-error", type=float, help="of the rates before and after; default: 0.1")
     add("--seed", type=whole, default=0, help="default: 0")

@@ -24,23 +24,24 @@ def frame_losses(
 ) -> Float[Array, " lanes"]:
     """The log of a soft count of the wrong bits, at the iteration that comes closest to success.
 
-    One right iteration ends the decoding, so the others are free to be wrong. Bits whose errors do
-    not count must be right for that, but not in the last iteration. Posteriors are measured against
-    their mean size, so that nothing is gained by scaling them all.
+    One right iteration ends the decoding, so the others are free to be wrong. But a frame may go on
+    after its counted bits were right, and then it is the last iteration that matters. Posteriors
+    are measured against their mean size, so that nothing is gained by scaling them all.
     """
 
     @jax.checkpoint  # With `map`, it keeps the backward pass in the cache.
-    def judged(state: Float[Array, "n lanes"]) -> tuple[Array, Array, Array]:
+    def soft_count(state: Float[Array, "counted lanes"]) -> Array:
         depth = state * (-1 / (SETTINGS.softness * jnp.mean(jnp.abs(state), axis=0) + 1e-6))
         hinge = jnp.where(depth > 0, depth + 0.5, 0.5 * jnp.where(depth > -1, 1 + depth, 0) ** 2)
-        least = jnp.min(jax.lax.stop_gradient(state), axis=0)
-        return jnp.sum(hinge[:counted], axis=0), jnp.sum(hinge[counted:], axis=0), least > 0
+        return jnp.sum(hinge, axis=0)
 
-    wrong, uncounted, right = jax.lax.map(judged, states)
-    errors = jnp.log1p(wrong + uncounted.at[-1].set(0))
-    reached = jnp.cumsum(right, axis=0) == right
+    errors = jnp.log1p(jax.lax.map(soft_count, states[:, :counted]))
+    fixed = jax.lax.stop_gradient(states)
+    was_right = jnp.any(jnp.min(fixed[:, :counted], axis=1) > 0, axis=0)
+    stops = (jnp.min(fixed, axis=1) > 0) & stops_early
+    reached = jnp.cumsum(stops, axis=0) == stops
     best = -jax.nn.logsumexp(-SETTINGS.sharpness * errors, 0, where=reached) / SETTINGS.sharpness
-    return jnp.where(stops_early, best, (best + errors[-1]) / 2)
+    return jnp.where(was_right & ~jnp.any(stops, axis=0), errors[-1], best)
 
 
 def loss_and_gradient(

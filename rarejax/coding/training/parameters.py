@@ -62,6 +62,15 @@ def first_stage(iterations: int) -> int:
     return int(SETTINGS.first_stage * iterations)
 
 
+def with_single_scale(weights: Weights, scale: float, iterations: int | None = None) -> Weights:
+    """With normalized min-sum in this many first iterations; by default in all."""
+    values = {"scale": scale, "unsatisfied_scale": scale, "channel_scale": 1}
+    tables = {name: np.array(table) for name, table in weights.tables().items()}
+    for name, table in tables.items():
+        table[:iterations] = values.get(name, 0)
+    return with_tables(weights, tables)
+
+
 class Parametrization(eqx.Module):
     start: Weights
     curves: Float[Array, "iterations knots"]

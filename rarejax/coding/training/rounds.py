@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-import optax
 from jaxtyping import Array, Key
 
 from ...runner.budget import Budget
@@ -69,13 +68,13 @@ class Rounds:
         floor: Problem,
         waterfall: Problem,
         yardstick: float,
-        optimizer: optax.GradientTransformation,
+        descent: Descent,
         steps: int,
     ):
         finder_key, self.key = jr.split(key)
         self.start, self.floor, self.waterfall = start, floor, waterfall
         self.yardstick, self.steps = yardstick, steps
-        self.descent = Descent(optimizer, start, floor, waterfall)
+        self.descent = descent
         self.finder = PatternFinder(finder_key, floor.code)
 
     def first_state(self) -> State:

@@ -29,8 +29,8 @@ from ..files.load import load_code
 from ..problem import Problem
 from ..rates import error_rate
 from ..results.error_rate import ErrorRate
-from .descent import default_optimizer, fingerprint
-from .parameters import first_weights
+from .descent import Descent, default_optimizer, fingerprint
+from .parameters import first_stage, first_weights, with_single_scale
 from .rounds import Rounds
 from .settings import SETTINGS
 from .waterfall import best_single_scale, find_level
@@ -82,7 +82,7 @@ def train(
         sharing: A weight for each iteration and "block" row or column of a quasi-cyclic code, or
             for each "iteration" only, as for any other code.
         waterfall: The noise level at which to keep the waterfall, on the floor's scale; by default
-            where about one frame in ten fails. With a `channel`, it must be given as a channel.
+            where a few percent of frames fail. With a `channel`, it must be given as a channel.
         rel_error: Of the rates before and after. With None they are not measured.
         out: A file for the best weights so far. Checkpoints go beside it, with ".run" added to its
             name. The same call resumes from them, or goes on to more rounds.
@@ -146,7 +146,7 @@ def train(
         budget.show("finding the waterfall")
         if waterfall is None:
             waterfall = budget.remembered(
-                "level", lambda: find_level(level_key, sweep, problem_at, budget)
+                "level", lambda: find_level(level_key, sweep, problem_at, start, budget)
             )
         problems = problem_at(sweep.values[0]), problem_at(waterfall)
         scale, yardstick = budget.remembered(
@@ -154,7 +154,11 @@ def train(
         )
         if yardstick == 0 and not budget.exhausted:
             raise ValueError("No frame failed in the waterfall. Give it a noisier level.")
-        trainer = Rounds(rounds_key, start, *problems, yardstick, optimizer, steps)
+        origin = start
+        if receiver.weights is None:
+            origin = with_single_scale(start, scale, first_stage(start.iterations))
+        descent = Descent(optimizer, origin, *problems)
+        trainer = Rounds(rounds_key, start, *problems, yardstick, descent, steps)
         weights, history = _go_round(trainer, limit, budget, publish, on_round)
     kept = {**described(waterfall), "scale": scale, "fer": yardstick}
     result = Training(weights, None, None, history, kept, budget.interrupted)

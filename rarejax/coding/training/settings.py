@@ -62,8 +62,10 @@ class TrainingSettings:
     """About the chance that a mended frame fails again after a few steps."""
 
     # The waterfall.
-    waterfall_rate: float = 0.08
+    waterfall_rate: float = 0.03
     """It is kept at the first noise level where this share of frames fails: cheap to count."""
+    usual_scale: float = 0.75
+    """That is, with this scale. The start may be far worse than the decoder will be."""
     waterfall_failures: int = 400
     """Counted in each round, for an error of 5 %."""
     scales: tuple[float, ...] = (0.625, 0.6875, 0.75, 0.8125, 0.875, 0.9375, 1)

@@ -11,7 +11,7 @@ from ..channels.operating_point import Sweep
 from ..decoding.weights import Weights
 from ..problem import Problem
 from .frames import Frames, evaluator_of, hardness_of, reweighted
-from .parameters import with_tables
+from .parameters import with_single_scale
 from .settings import SETTINGS
 
 _DRAWS = 1024  # At a time, and for one look at a level.
@@ -46,12 +46,16 @@ def count_waterfall(
 
 
 def find_level(
-    key: Key[Array, ""], sweep: Sweep, problem_at: Callable[[float], Problem], budget: Budget
+    key: Key[Array, ""],
+    sweep: Sweep,
+    problem_at: Callable[[float], Problem],
+    like: Weights,
+    budget: Budget,
 ) -> float:
     """The first level, from the floor's on, at which the share `waterfall_rate` of frames fail."""
-    (level,) = sweep.values
+    (level,), usual = sweep.values, with_single_scale(like, SETTINGS.usual_scale)
     for _ in range(_MOST_LEVELS):
-        rate, _ = count_waterfall(key, problem_at(level), budget, _DRAWS)
+        rate, _ = count_waterfall(key, reweighted(problem_at(level), usual), budget, _DRAWS)
         if rate >= SETTINGS.waterfall_rate or budget.exhausted:
             break
         level = _NOISIER[sweep.scale](level)
@@ -64,9 +68,8 @@ def best_single_scale(
     """The scale for all checks and iterations that fails least often, and its rate."""
 
     def rate(scale: float, most: int) -> float:
-        values = {"scale": scale, "unsatisfied_scale": scale, "channel_scale": 1}
-        tables = {name: np.full(t.shape, values.get(name, 0)) for name, t in like.tables().items()}
-        return count_waterfall(key, reweighted(problem, with_tables(like, tables)), budget, most)[0]
+        own = reweighted(problem, with_single_scale(like, scale))
+        return count_waterfall(key, own, budget, most)[0]
 
     rough = {scale: rate(scale, _DRAWS) for scale in SETTINGS.scales}  # On the same frames.
     close = sorted(rough, key=rough.__getitem__)[:_FINALISTS]

@@ -38,7 +38,7 @@ def test_the_command_lowers_a_floor_and_resumes_to_the_same_weights(tmp_path, ca
 
     with pytest.raises(SystemExit):
         coding.train(0, code, rounds=1, out=out, on_round=killed, **options)
-    assert np.all(coding.load_weights(out).scale == 0.5)
+    assert np.all(coding.load_weights(out).scale == 0.375)
     more = ["--rounds", "1", "--rel-error", "0.3", "--json", "--out", str(out)]
     assert main(["train", str(code), *FLAGS.split(), *more]) == 0
     *rounds, before, after = map(json.loads, capsys.readouterr().out.splitlines())
@@ -48,7 +48,7 @@ def test_the_command_lowers_a_floor_and_resumes_to_the_same_weights(tmp_path, ca
     assert after["weights"] == coding.load_weights(out).digest() == unbroken.weights.digest()
     assert unbroken.weights.scale.shape == (6, 3)
     assert unbroken.weights.channel_scale.shape == (6, 5)
-    assert (before["stage"], before["scale"], after["stage"]) == ("before", 0.5, "after")
+    assert (before["stage"], before["scale"], after["stage"]) == ("before", 0.375, "after")
     assert after["fer_interval"][1] < before["fer_interval"][0] / 2
     assert rounds[1]["waterfall_fer"] < rounds[0]["waterfall_fer"]
     assert rounds[0]["rough_fer"] == pytest.approx(before["fer"], rel=0.7)

@@ -38,7 +38,8 @@ def test_the_command_lowers_a_floor_and_resumes_to_the_same_weights(tmp_path, ca
 
     with pytest.raises(SystemExit):
         coding.train(0, code, rounds=1, out=out, on_round=killed, **options)
-    assert np.all(coding.load_weights(out).scale == 0.375)
+    start = coding.load_weights(out)
+    assert np.all(start.scale == 0.375)
     more = ["--rounds", "1", "--rel-error", "0.3", "--json", "--out", str(out)]
     assert main(["train", str(code), *FLAGS.split(), *more]) == 0
     *rounds, before, after = map(json.loads, capsys.readouterr().out.splitlines())
@@ -51,7 +52,10 @@ def test_the_command_lowers_a_floor_and_resumes_to_the_same_weights(tmp_path, ca
     assert (before["stage"], before["scale"], after["stage"]) == ("before", 0.375, "after")
     assert after["fer_interval"][1] < before["fer_interval"][0] / 2
     assert rounds[1]["waterfall_fer"] < rounds[0]["waterfall_fer"]
-    assert rounds[0]["rough_fer"] == pytest.approx(before["fer"], rel=0.7)
+    # `scale` rounds down and weights do not, so round 0 is not the decoder of `before`.
+    decoder = {**DECODER, "decoder": "min-sum", "scale": 1, "weights": start}
+    counted = coding.error_rate(1, code, ebn0_db=6, **decoder).fer.value
+    assert counted / 2 < rounds[0]["rough_fer"] < 2 * counted
 
 
 def squared_distance_from_2(inputs):

@@ -124,8 +124,8 @@ class Components:
         masses = np.bincount(groups, np.exp(self.log_masses - self.log_masses.max(initial=-1e30)))
         classes, spare = np.argsort(np.argsort(-masses))[groups], (0, capacity - len(self))
         roles = np.pad(self.roles.astype(np.int8), (spare, (0, 0)), constant_values=-1)
-        classes, orbits = (np.pad(x.astype(np.int32), spare) for x in (classes, orbits))
-        return Ties(on_device(classes), on_device(orbits), on_device(roles))
+        ranks, numbers = (np.pad(x.astype(np.int32), spare) for x in (classes, orbits))
+        return Ties(on_device(ranks), on_device(numbers), on_device(roles))
 
     @property
     def is_gaussian(self) -> bool:

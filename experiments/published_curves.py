@@ -38,7 +38,8 @@ def settings(text: str) -> tuple[str, str, dict] | None:
         return None
     options = {
         "decoder": "sum-product" if rule == "SPA" else "min-sum",
-        "llr_clip": 17 if rule == "SPA" else 80,
+        "llr_clip": 80,
+        "check_clip": 17 if rule == "SPA" else None,
         "iterations": int(flag("-i|--dec-ite", "10")),
         "schedule": "layered" if "LAYERED" in flag("--dec-type") else "flooding",
         "early_stop": "--dec-no-synd" not in command,

@@ -5,6 +5,7 @@ It fails if an exported name has no docstring of its own, or no place in the pag
 
 import importlib
 import sys
+import warnings
 from pathlib import Path
 
 import pdoc.doc
@@ -17,6 +18,7 @@ def main(folder: Path) -> None:
     names = ["rarejax", *(f"rarejax.{name}" for name in rarejax._PACKAGES)]
     for name in rarejax.__all__:  # These load on first use, and pdoc reads only what is loaded.
         setattr(rarejax, name, getattr(rarejax, name))
+    warnings.filterwarnings("ignore", module="pdoc")  # It cannot follow jaxtyping's shapes.
     modules = {name: pdoc.doc.Module(importlib.import_module(name)) for name in names}
     pdoc.render.configure(docformat="google", show_source=False, search=False)
     missing = []

@@ -72,8 +72,7 @@ class Auto:
     Example:
         >>> from rarejax.core import LimitState
         >>> class Plane(AbstractFinder):
-        ...     @checked
-    def find(self, key, evaluator, budget):
+        ...     def find(self, key, evaluator, budget):
         ...         return Components.at([[5.0, 0.0]])
         >>> result = Auto(LimitState(lambda x: 5 - x[0], 2), Plane()).run(0, Budget(0.05))
         >>> f"{result.estimate.value:.0e}", result.estimate.status
@@ -154,6 +153,7 @@ class Auto:
         total = gather_resumably(name, stream, budget)
         return Result(total, first_failures(key, total, self.event.dim))
 
+    @checked
     def find(self, key: Key[Array, ""], budget: Budget) -> Components:
         """The finder's first components."""
         with self._compiling_meanwhile(key):
@@ -316,7 +316,7 @@ class Auto:
         (batch,) = draws(_keys_of_parts(key, plan)[0], self.evaluator, mixture, number, number + 1)
         budget.charge(batch.outcomes.cost)
         assert batch.points is not None
-        return batch.points[[row]]
+        return batch.points[[row % len(batch.points)]]  # Batches may have been halved since.
 
     @contextlib.contextmanager
     def _compiling_meanwhile(self, key: Array) -> Iterator[None]:

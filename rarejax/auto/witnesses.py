@@ -110,7 +110,9 @@ class Observer:
         for result in self._evaluator.stream(job, items):
             if isinstance(result, Draws) and result.points is not None:
                 log_terms = result.log_weights.astype(float) - math.log(len(result.points))
-                seen = Testimony(result.points, log_terms).select(result.outcomes.failed)
+                seen = Testimony(result.points, log_terms).select(
+                    np.asarray(result.outcomes.failed)
+                )
                 batches.append(seen.thinned())
             yield result
         batches[:] = _pooled(batches)

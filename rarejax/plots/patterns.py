@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.markers import MarkerStyle
 from matplotlib.ticker import MaxNLocator
 
 from ..coding.codes.code import Code
@@ -47,8 +48,17 @@ def trapping_set(code: Code, pattern: Pattern | Sequence[int], ax: Axes | None =
         (even, "s", 55 if labelled else 20, "white", "satisfied check"),
         (odd, "s", 55 if labelled else 20, "C3", "unsatisfied check"),
     ):
-        where = np.reshape([places[node] for node in nodes], (-1, 2)).T
-        ax.scatter(*where, size, colour, marker=marker, edgecolors="black", zorder=2, label=label)
+        x, y = np.reshape([places[node] for node in nodes], (-1, 2)).T
+        ax.scatter(
+            x,
+            y,
+            size,
+            colour,
+            marker=MarkerStyle(marker),
+            edgecolors="black",
+            zorder=2,
+            label=label,
+        )
     for bit in bits if labelled else ():
         ax.annotate(str(bit), places[bit], ha="center", va="center", fontsize=6.5)
     ax.set(title=f"({len(bits)},{len(odd)}) {'set' if odd else 'codeword'}", aspect="equal")
@@ -81,7 +91,7 @@ def failure_history(decoder: BeliefPropagation, llr: ArrayLike, ax: Axes | None 
         : min(np.count_nonzero(persistence), _MOST_ROWS)
     ]
     shown = shown if len(shown) else np.argsort(llrs[0])[:1]
-    image = ax.imshow(llrs[:, shown].T, "RdBu", Normalize(-_SURE, _SURE), aspect="auto")
+    image = ax.imshow(llrs[:, shown].T, "coolwarm_r", Normalize(-_SURE, _SURE), aspect="auto")
     ax.figure.colorbar(
         image, ax=ax, label="posterior LLR", location="top", shrink=0.6, extend="both"
     )

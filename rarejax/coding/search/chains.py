@@ -21,7 +21,8 @@ _FAR = 2**20  # Between two chains, and beyond any cost.
 
 def has_long_chains(code: Code) -> bool:
     degrees = np.bincount(code.matrix.indices, minlength=code.n)
-    return bool(np.sum((degrees == 1) | (degrees == 2)) >= GRAPH.least_chained * code.m)
+    chained = np.sum((degrees == 1) | (degrees == 2)) >= GRAPH.least_chained * code.m
+    return bool(chained and degrees.max() > 2)
 
 
 class Chains:
@@ -94,7 +95,7 @@ class Chains:
         owners = np.concatenate([np.nonzero(own < n)[0], np.repeat(rows, counts)])
         bits = np.concatenate([own[own < n], self.links[along]])[np.argsort(owners, kind="stable")]
         sizes = np.bincount(owners, minlength=len(sets))
-        whole = np.full((np.sum(sizes <= width), width), n, np.int32)
+        whole = np.full((int(np.sum(sizes <= width)), width), n, np.int32)
         whole[np.arange(width) < sizes[sizes <= width, None]] = bits[
             np.repeat(sizes <= width, sizes)
         ]
@@ -146,7 +147,7 @@ def chained_sets(
     code, penalty = chains.code, GRAPH.chain_penalty
     sets = orbits.roots(code)
     sets = sets[chains.is_pillar[sets[:, 0]]]
-    fan = GRAPH.growing_checks * chains.pillars.nnz / code.m * (1 + 2 * GRAPH.longest_link)
+    fan = GRAPH.growing_checks * max(chains.pillars.nnz / code.m, 1) * (1 + 2 * GRAPH.longest_link)
     beam = int(min(GRAPH.chained_children / fan, GRAPH.beam_per_bit * code.n / orbits.order))
 
     def cheapest(sets: Sets, count: int) -> Sets:

@@ -129,7 +129,7 @@ class Chains:
             ends, log_target, weights, acceptance, cost = self._program((seed, *shared, batch))
             target.charge(cost.calls)
             if cost.nans:
-                raise Fault(np.float64(ends[np.argmax(log_target)]))
+                raise Fault(ends[np.argmax(log_target)].astype(np.float64))
             log_weights = sum(np.asarray(term, np.float64) for term in weights)
             batches.append((np.float64(ends), np.float64(log_target), log_weights, [acceptance]))
         ends, log_target, log_weights, shares = map(np.concatenate, zip(*batches, strict=True))

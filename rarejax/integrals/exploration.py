@@ -144,5 +144,6 @@ def explore(
             guide = envelope
         elif round_ % 3 == 0:
             recent = zip(*((mode.samples, mode.log_target) for mode in history[-3:]), strict=True)
-            guide = refine(envelope, *map(np.concatenate, recent), rng=target.rng)
+            positions, values = map(np.concatenate, recent)
+            guide = refine(envelope, positions, values, target.rng)
     return history[-1] if history else None

@@ -97,7 +97,7 @@ def fit(samples: Points) -> Envelope:
         mean, deviations = y.mean(0), y.std(0)
         # A QR factorization keeps the thin directions that a covariance matrix would round away.
         rows = np.concatenate([(y - mean) / count**0.5, 1e-12 * np.diag(deviations)])
-        root, pairs = np.linalg.qr(rows, mode="r").T, dim * (dim - 1) / 2
+        root, pairs = np.transpose(np.linalg.qr(rows, mode="r")), dim * (dim - 1) / 2
         shapes: list[tuple] = [
             (np.log(deviations).sum(), (mean, np.diag(deviations)), 0),
             (np.log(np.abs(np.diag(root))).sum(), (mean, root), pairs),

@@ -143,7 +143,7 @@ class Integrand:
             return False, False
         # A callback of the user's own would get float32 in one thread and float64 in another.
         if self._narrow or "callback" in str(program):
-            self.wide = self.wide and bool(jax.config.jax_enable_x64)
+            self.wide = self.wide and bool(jax.config.values["jax_enable_x64"])
         try:
             with jax.enable_x64(self.wide):
                 density = _Compiled(self.function, self.coordinates.compiled())

@@ -123,7 +123,7 @@ def _anneal(chains: Chains, plan: Plan) -> tuple[Estimate, list[Runs]]:
 
     def stream() -> Iterator[Estimate]:
         made = 0
-        while (room := (budget.calls_left - 1) // (chains.count * plan.stages)) >= 1:
+        while (room := (budget.calls_left - 1) / (chains.count * plan.stages)) >= 1:
             # Chunks grow with the run, so that pooling stays cheap and little is overshot.
             count = chains.count * int(min(1 + made // (8 * chains.count), 16, room))
             try:

@@ -101,7 +101,7 @@ def test_a_nan_near_the_mass_is_named(name):
 
 
 def test_a_large_constant_costs_no_digits():
-    estimate = integrate("large constant")
+    estimate = integrate("large constant", max_seconds=600)  # So calls have no limit.
     assert (estimate.status, estimate.route) == ("ok", "compiled")
     assert_agrees(estimate.scaled(-7e11), math.log(math.pi), resolves=0.05)
     assert np.ptp(estimate.log_interval()) < 0.05

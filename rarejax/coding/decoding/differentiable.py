@@ -76,8 +76,9 @@ def _format(rule: Any) -> _Format:
         whole = (x.astype(jnp.float32) for x in (*limits, rule.numerator / 64, rule.offset))
         return _Format(rule.step, *whole)
     if isinstance(rule, MinSum):
-        limits = _LARGEST, rule.llr_clip, rule.check_clip, None
-        return _Format(None, *limits, rule.scale, rule.offset)
+        return _Format(
+            None, _LARGEST, rule.llr_clip, rule.check_clip, None, rule.scale, rule.offset
+        )
     if isinstance(rule, SumProduct):
         most = _LARGEST_IN_SUM_PRODUCT
         reply = None if rule.reply_limits is None else rule.to_llr(rule.reply_limits[1])
@@ -170,8 +171,9 @@ class _Iteration:
             usual = self._at(name, checks.rows, self.weighting.m, default)
             apart = self._at(f"unsatisfied_{name}", checks.rows, self.weighting.m, usual)
             pair.append(usual if apart is usual else jnp.where(odd, apart, usual))
+        scale, offset = pair
         return lambda size: self._weighed(
-            jnp.minimum(size, own.message_limit), *pair, self.weighting.reply_limit
+            jnp.minimum(size, own.message_limit), scale, offset, self.weighting.reply_limit
         )
 
     def replies(self, checks: Checks, messages: Messages) -> Messages:

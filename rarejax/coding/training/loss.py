@@ -52,7 +52,8 @@ def loss_and_gradient(
     A frame that the decoder circles on chaotically has a huge gradient that means nothing.
     """
     tables, (noise, in_waterfall) = inputs
-    llr = jnp.where(in_waterfall[:, None], *(jax.vmap(e.llr)(noise) for e in (waterfall, floor)))
+    noisier, own_level = (jax.vmap(event.llr)(noise) for event in (waterfall, floor))
+    llr = jnp.where(in_waterfall[:, None], noisier, own_level)
     seeds, traits = jax.vmap(seed_from)(noise), floor.decoder.traits()
 
     def total(own: dict[str, Array]) -> Array:

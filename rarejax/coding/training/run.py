@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import math
-import numbers
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -181,7 +180,7 @@ def _check(
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"`optimizer` got {optimizer!r}. Pass one like `optax.adam(0.01)`.")
     for name, count in (("rounds", 1 if rounds is None else rounds), ("steps", steps)):
-        if not (isinstance(count, numbers.Integral) and count >= 1):
+        if not (isinstance(count, int | np.integer) and count >= 1):
             raise ValueError(f"`{name}` is {count!r}. It must be a whole number, at least 1.")
     if out is not None and Path(out).exists():
         try:
@@ -198,7 +197,8 @@ def _go_round(
     on_round: Callable[[Line], None] | None,
 ) -> tuple[Weights, list[Line]]:
     """The best weights and the history, after as many rounds as the limits allow."""
-    state, durations = budget.journal.recall("state") or trainer.first_state(), []
+    state = budget.journal.recall("state") or trainer.first_state()
+    durations: list[float] = []
     for line in state.history if on_round else ():
         on_round(line)  # type: ignore[misc]
     while len(state.history) <= limit and (len(state.floor) or not state.history):

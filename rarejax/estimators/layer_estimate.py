@@ -17,7 +17,9 @@ from ..core.status import NONE, Objection
 from .layers import Layers, Means
 
 _FALSE_ALARM = 1e-3
-_MIN_CROSSINGS = 20  # Samples' worth of overlap between any two neighbours, in one chunk.
+# Independent samples' worth of overlap between two neighbours, in a chunk. With fewer, the runs
+# that pass are those that crossed often by luck, and their intervals cover too seldom.
+_MIN_CROSSINGS = 50
 _MAX_BETWEEN = 0.2  # Half a chain must be worth five independent samples.
 
 
@@ -92,7 +94,6 @@ def summarize(
     alive, halves = layers.alive, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), layers.means)
     means = jax.tree.map(lambda leaf: leaf.mean(0), layers.means)
     centre, count = average(means, alive), jnp.sum(alive)
-    crossings = jnp.minimum(centre["rising"], centre["falling"]).min() * count * layers.steps
 
     def total(means: Means) -> Array:
         return jnp.sum(log_ratios(means))
@@ -114,11 +115,15 @@ def summarize(
 
     pulls = halves["pull"] - centre["pull"]
     between = average(jnp.mean(pulls**2, 1), alive)
+    between /= jnp.maximum(centre["pull_squared"] - centre["pull"] ** 2, 1e-6)
+    # The share of the variance that lies between half chains is one over their independent samples.
+    independent = 2 / jnp.maximum(jnp.maximum(between[:-1], between[1:]), 2 / layers.steps)
+    crossings = count * jnp.min(jnp.minimum(centre["rising"], centre["falling"]) * independent)
     drift, drift_error, _ = jackknife(change, halves, alive)
     details = LayerDetails(
         jnp.ones((), jnp.int32),
         log_ratios(centre) + layers.log_guesses,
-        between / jnp.maximum(centre["pull_squared"] - centre["pull"] ** 2, 1e-6),
+        between,
         jnp.nan_to_num(drift, posinf=0, neginf=0),
         drift_error**2,
         bias,

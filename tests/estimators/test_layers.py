@@ -153,3 +153,15 @@ def test_parallel_tempering_integrates_losses_over_sets_that_are_not_nested():
 def test_refusals(method, path, options, words):
     with pytest.raises(ValueError, match=words):
         method(jr.key(0), path, KERNEL, Ladder(ETAS), **options)
+
+
+def test_crossings_that_come_in_clumps_count_as_fewer():
+    """Small steps cross in long visits. If each counted as one, all of these would be `ok`."""
+
+    def spike(x):
+        return -0.5 * ((x[0] - 2.6) / 0.2) ** 2 + 0.5 * x[0] ** 2
+
+    path, ladder = Tempering.from_gaussian(spike, 1), Ladder([0, 1], steps=1000)
+    run = functools.partial(bridge_sampling, path=path, kernel=CrankNicolson(0.5), ladder=ladder)
+    estimates = hastily(jax.vmap(lambda key: run(key)))(jr.split(jr.key(0), 20))
+    assert np.mean(estimates.status == "ok") < 0.5

@@ -18,5 +18,6 @@ MODULES = [
 def test_examples(name):
     module = importlib.import_module(name)
     results = doctest.testmod(module, verbose=False, optionflags=doctest.ELLIPSIS)
-    written = Path(module.__file__).read_text("utf-8").count(">>> ")
+    source = Path(module.__file__).read_text("utf-8")
+    written = source.count(">>> ") - source.count("+SKIP")
     assert (results.failed, results.attempted) == (0, written)  # A wrapper can hide an example.

@@ -231,6 +231,8 @@ class Referee:
     def _is_out_of_reach(self, tally: Tally) -> bool:
         """Whether all populations died so early that no number would bound the remainder."""
         remainder, settings = tally.remainder, self.settings
-        if remainder.survivors or remainder.replicas < 2 * settings.fewest_populations:
+        cheap = remainder.work < settings.careful_work
+        patience = settings.careful_populations if cheap else 2 * settings.fewest_populations
+        if remainder.survivors or remainder.replicas < patience:
             return False
         return self._doubts(tally)[1] > tally.covered.log_value + math.log(settings.hopeless)

@@ -31,13 +31,15 @@ def test_auto_is_rebuilt_from_public_names(floor):
     event = coding.DecodingFailure(TANNER, coding.BeliefPropagation(TANNER), channel)
     method = auto.Auto(event, coding.PatternFinder(1, TANNER, event))
     keys = jr.split(jr.key(1), 5)
-    with Budget(0.03) as budget:
+    with Budget(0.02) as budget:
         components = method.find(keys[0], budget)
         fit = method.tune(keys[1], components, budget)
         plan, _ = method.pilot(keys[2], fit, method.cap(fit), budget)
         covered = gather(method.covered(keys[3], plan, budget), budget)
         remainder = gather(
-            method.remainder(keys[4], plan, budget), budget, lambda e: e.replicas > 31
+            method.remainder(keys[4], plan, budget),
+            budget,
+            lambda part: part.replicas > 31 and part.value * part.rel_error < 0.015 * covered.value,
         )
     total = auto.add_parts([covered, remainder])
     assert_agrees(total, floor.fer.log_value, resolves=0.2, reference_error=floor.fer.rel_error)

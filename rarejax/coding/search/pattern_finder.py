@@ -133,6 +133,9 @@ class PatternFinder(AbstractFinder):
         iteration, frame = problem.iteration_cost, problem.frame_cost
         draws = min(max(_TUNING_WORK[0] / frame, _TUNING_DRAWS[0]), _TUNING_DRAWS[1])
         counting = max(_COUNTING_WORK, _COUNTING_TRIALS * trial_cost(problem))
+        capacity = min(max(2 ** round(math.log2(frame / 6)), _CAPACITY[0]), _CAPACITY[1])
+        if not problem.event.decoder.traits().errs_to_codewords:  # A tiny code has few sets.
+            capacity = min(capacity, 4 ** problem.code.n.bit_length())
         return Settings(
             batch=problem.shared_batch,
             # A small code's decoder compiles for longer than its probe runs.
@@ -141,7 +144,7 @@ class PatternFinder(AbstractFinder):
             call_overhead=problem.noise_cost / iteration,
             finest_choice=0.1,
             fewest_calls=100_000,
-            capacity=min(max(2 ** round(math.log2(frame / 6)), _CAPACITY[0]), _CAPACITY[1]),
+            capacity=capacity,
             tuning_draws=int(min(draws, _TUNING_WORK[1] / frame, _TUNING_FLOATS / problem.code.n)),
             careful_work=_CAREFUL_WORK / iteration,
             prune=0.003,

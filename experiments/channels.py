@@ -4,7 +4,7 @@ diversity  a repetition code under Rayleigh fading, and the formula for maximal-
 counting   `auto` and plain counting near 1e-6, on an LDPC code
 floors     `auto` below 1e-12, on the same code
 symbols    the model of QAM, and a simulation of random codewords sent as symbols
-  proposals  the variance of the best shift and of the best tilt, for a sum of 8 LLRs below zero
+proposals  the variance of the best shift and of the best tilt, for a sum of 8 LLRs below zero
 """
 
 import math

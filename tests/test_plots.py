@@ -48,6 +48,13 @@ def test_the_shares_of_classes_stack_along_a_curve():
     assert np.sum(list(heights.values()), axis=0) == pytest.approx([1, 1])
 
 
+def test_a_rate_in_a_name_is_not_taken_for_a_folder():
+    result, *_ = coding.load_results(Path(__file__).parent / "stored" / "format_1.jsonl")
+    lines = [{**result.to_dict(), "code": name} for name in ("wifi:648:5/6", "codes/a.alist")]
+    labels = plots.error_rates(lines).get_legend_handles_labels()[1]
+    assert labels == ["wifi:648:5/6, sum-product", "a.alist, sum-product"]
+
+
 def test_the_command_draws_patterns(tmp_path, capsys):
     assert main(["patterns", "hamming:7", "--codewords", "--plot", str(tmp_path / "a.png")]) == 0
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")

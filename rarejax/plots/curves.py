@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -44,7 +45,8 @@ def _curves(lines: list[dict[str, Any]]) -> dict[str, list[dict[str, Any]]]:
         if "source" in line:
             label = f"AFF3CT {line['source']}"
         else:
-            code = Path(line["code"]).name or "code"
+            named = re.fullmatch(r"[a-z]+:[0-9].*", line["code"])  # Like wifi:648:5/6, not a path.
+            code = line["code"] if named else Path(line["code"]).name or "code"
             known = digests.setdefault(code, [])
             known += [line["matrix_sha256"]] * (line["matrix_sha256"] not in known)
             code += "'" * known.index(line["matrix_sha256"])

@@ -6,11 +6,11 @@ import math
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from ..core.estimate import Estimate, format_log
 from ..core.status import NONE, STOPPED_EARLY, Objection
@@ -91,6 +91,9 @@ class Budget:
         self._exit.enter_context(self._catching_interrupts())
         self._exit.callback(self.journal.flush)
         if self._progress:
+            with warnings.catch_warnings():  # In a notebook with no widgets, the text bar will do.
+                warnings.simplefilter("ignore")
+                from tqdm.auto import tqdm
             shape = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
             bar = tqdm(total=1.0, desc=self._label, bar_format=shape, leave=False, miniters=0)
             self._bar = self._exit.enter_context(bar)

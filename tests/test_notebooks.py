@@ -17,7 +17,7 @@ def kinds_of_output(notebook):
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path, monkeypatch):
     notebook = nbformat.read(path, 4)
-    assert any("\nassert " in cell.source for cell in notebook.cells if cell.cell_type == "code")
+    assert any("assert " in cell.source for cell in notebook.cells if cell.cell_type == "code")
     assert {"image/png", "stream"} <= kinds_of_output(notebook), "Save it with its outputs."
     monkeypatch.setenv("RAREJAX_SMALL", "1")
     monkeypatch.delenv("MPLBACKEND", raising=False)

@@ -350,7 +350,7 @@ def _rows(arguments: Any) -> Any:
     if isinstance(arguments, np.ndarray):
         return arguments
     leaves, structure = jax.tree.flatten(arguments)
-    return map(structure.unflatten, zip(*leaves, strict=True))
+    return (jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True))
 
 
 def _shown(value: Any) -> str:

@@ -12,6 +12,7 @@ from rarejax.coding.codes.lifting import lift
 from rarejax.coding.decoding.belief import BeliefPropagation
 from rarejax.coding.decoding.circulant_sweep import CirculantSweep
 from rarejax.coding.decoding.gather_sweep import GatherSweep
+from rarejax.coding.decoding.min_sum import ByteMinSum
 from rarejax.coding.decoding.weights import Weights
 from tests.coding import plain
 from tests.coding.test_belief import batch
@@ -98,3 +99,19 @@ def test_weights_act_on_whole_circulants(schedule):
     )
     expected, _ = plain.first_codewords(CYCLIC.matrix, history, decider(decoder))
     np.testing.assert_array_equal(batch(decoder, llr, SEEDS).llr, expected / 2)
+
+
+@pytest.mark.parametrize(("code", "sweep"), [(CYCLIC, CirculantSweep), (CHAIN, GatherSweep)])
+def test_byte_lanes_hold_sums_that_a_byte_cannot(code, sweep):
+    """Strong values of either sign saturate posteriors at ±127, against replies of up to ±31."""
+    channel = np.random.default_rng(2).choice(
+        [-127, -100, -9, 0, 40, 97, 127], (len(SEEDS), code.n)
+    )
+    options = {"schedule": "layered", "bits": (8, 6, 8), "step": 1.0, "early_stop": False}
+    decoder = BeliefPropagation(code, "min-sum", iterations=4, offset=1, **options)
+    assert isinstance(decoder.sweep, sweep) and isinstance(decoder.schedule.rule, ByteMinSum)
+    reply = plain.min_sum(1, 1, np.floor)
+    history = plain.posteriors(code.matrix, channel.astype(float), reply, 31, 4, True, 127)
+    np.testing.assert_array_equal(batch(decoder, channel, SEEDS).llr, history[-1])
+    np.testing.assert_array_equal(decoder.history(channel[0]).llr, np.array(history)[:, 0])
+    assert not any(ByteMinSum.fits(bits, 4) for bits in [(9, 6, 8), (6, 7, 8), (6, 6, 9)])

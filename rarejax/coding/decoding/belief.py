@@ -23,7 +23,7 @@ from .differentiable import differentiable
 from .drivers import Finished, refill_frames, scan_frames, stream_frames, sweep_frames
 from .gather_sweep import GatherSweep
 from .graph import TannerGraph
-from .min_sum import FixedPointMinSum, MinSum, reply_limit
+from .min_sum import ByteMinSum, FixedPointMinSum, MinSum, reply_limit
 from .rules import AbstractFoldingRule, AbstractRule, CustomRule
 from .schedules import AbstractSchedule, Flooding, Layered, layer_tables
 from .sum_product import SumProduct
@@ -109,7 +109,9 @@ class BeliefPropagation(AbstractDecoder):
         if check_clip is not None and not 0 < check_clip <= MAX_LLR_CLIP:
             raise ValueError(f"The check clip is {check_clip}. It must be above 0 and at most 80.")
         own_clip = check_clip if weights is None else None  # Weights come before the clip.
-        arithmetic = _rule(code, rule, llr_clip, scale, offset, bits, step, own_clip)
+        # Flooding's sums and the weights' products are wider, and converting costs what it saves.
+        bytes_pay = schedule == "layered" and weights is None
+        arithmetic = _rule(code, rule, llr_clip, scale, offset, bits, step, own_clip, bytes_pay)
         weighting = None
         if weights is not None:
             if rule != "min-sum" or scale != 1 or offset != 0:
@@ -288,6 +290,7 @@ def _rule(
     bits: tuple[int, ...] | None,
     step: float,
     check_clip: float | None,
+    bytes_pay: bool,
 ) -> AbstractRule:
     if not 0 < llr_clip <= MAX_LLR_CLIP:
         raise ValueError(f"The LLR clip is {llr_clip}. It must be above 0 and at most 80.")
@@ -318,4 +321,6 @@ def _rule(
     degree = int(np.bincount(code.matrix.indices).max())
     if 2 ** (bits[0] - 1) + (degree + 1) * 2 ** (bits[1] - 1) > 2**15:
         raise ValueError(f"Sums of {degree} messages of {bits[1]} bits do not fit in 16 bits.")
-    return FixedPointMinSum((bits[0], bits[1], (*bits, 15)[2]), step, scale, offset, check_clip)
+    widths = bits[0], bits[1], (*bits, 15)[2]
+    kind = ByteMinSum if bytes_pay and ByteMinSum.fits(widths, degree) else FixedPointMinSum
+    return kind(widths, step, scale, offset, check_clip)

@@ -19,8 +19,10 @@ from .sweeps import (
     Padded,
     Words,
     decided_words,
+    difference_type,
     lane_bits,
     lanes_for,
+    raw,
     read,
     reads_syndrome,
     search_layers,
@@ -28,12 +30,8 @@ from .sweeps import (
     write,
 )
 
-_LEAST_WIDTH = 256  # Narrower edges spend more on their addresses than on their arithmetic.
-
-
-def _raw(values: Array) -> Array:
-    """The same bits as integers, which XLA updates in place where it would copy floats."""
-    return values.view(f"int{8 * values.dtype.itemsize}")
+# Narrower edges spend more on their addresses than on their arithmetic.
+_LEAST_WIDTH, _LEAST_BYTE_WIDTH = 256, 1024
 
 
 class _Work(NamedTuple):
@@ -69,7 +67,8 @@ class CirculantSweep(AbstractSweep):
 
     def __init__(self, blocks: Circulants, shape: tuple[int, int], item_size: int, layered: bool):
         size, rows, columns, shifts = blocks
-        self.size, self.lanes, self.layered = size, lanes_for(size, _LEAST_WIDTH), layered
+        self.lanes = lanes_for(size, _LEAST_BYTE_WIDTH if item_size == 1 else _LEAST_WIDTH)
+        self.size, self.layered = size, layered
         vector = 64 // item_size
         self.width = -(-size * self.lanes // vector) * vector
         self.degree, self.rows = int(np.bincount(rows).max()), shape[1] + self._span
@@ -95,7 +94,7 @@ class CirculantSweep(AbstractSweep):
             jnp.zeros(len(self.finals) * 2 * self.width, dtype),
             jnp.zeros(len(self.homes) * self._reply_stride, dtype),
             jnp.zeros(slots, neutral.dtype),
-            jnp.zeros(slots, dtype),
+            jnp.zeros(slots, difference_type(schedule, dtype)),
             jnp.full(slots, neutral),
         )
 
@@ -145,7 +144,7 @@ class CirculantSweep(AbstractSweep):
         tilt = None if tilt is None else self._doubled(tilt)
         if reads_syndrome(schedule):
             decided = self._doubled_words(decided_words(schedule, frames))
-        keep = (frames.iteration > 0).astype(work.replies.dtype)
+        keep = -(frames.iteration > 0).astype(raw(work.replies).dtype)
         keep = keep if self.lanes == 1 else jnp.tile(keep, self._span)
 
         def update(row: Array, work: _Work) -> _Work:
@@ -190,7 +189,8 @@ class CirculantSweep(AbstractSweep):
         def forward(edge: Array, state: tuple[_Work, Array]) -> tuple[_Work, Array]:
             (own, folded), slot = state, edge - first
             posterior = self._at(work.columns, self.sources, edge)
-            last = read(work.replies, edge * self._reply_stride, width) * keep
+            last = read(work.replies, edge * self._reply_stride, width)
+            last = (raw(last) & keep).view(last.dtype)
             if keeps_both:
                 own = own._replace(without=put(own.without, rule.without(posterior, last), slot))
             if tilt is not None:
@@ -202,7 +202,7 @@ class CirculantSweep(AbstractSweep):
         def backward(count: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             (columns, replies, after), edge = state, end - 1 - count
             slot, start = edge - first, edge * self._reply_stride
-            after = _raw(rule.fold([after.view(nothing.dtype), get(messages, slot + 1)]))
+            after = raw(rule.fold([after.view(nothing.dtype), get(messages, slot + 1)]))
             plain = rule.reply([get(work.before, slot), after.view(nothing.dtype)])
             replies = write(replies, weighed(plain), start)
             new = read(replies, start, width)
@@ -215,7 +215,7 @@ class CirculantSweep(AbstractSweep):
         work, _ = lax.fori_loop(first, end, forward, (work, nothing))
         messages = put(work.messages, nothing, end - first)
         columns, replies, _ = lax.fori_loop(
-            0, end - first, backward, (work.columns, work.replies, _raw(nothing))
+            0, end - first, backward, (work.columns, work.replies, raw(nothing))
         )
         return work._replace(columns=columns, replies=replies, messages=messages)
 

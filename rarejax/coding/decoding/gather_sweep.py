@@ -16,13 +16,15 @@ from .graph import get, put, take
 from .rules import AbstractFoldingRule
 from .schedules import AbstractSchedule
 from .sweeps import (
+    MOST_LANES,
     AbstractSweep,
     Frames,
     Padded,
     Words,
     decided_words,
+    difference_type,
     lane_bits,
-    lanes_for,
+    raw,
     read,
     reads_syndrome,
     search_layers,
@@ -31,6 +33,7 @@ from .sweeps import (
 )
 
 _NARROW = 8  # Up to this degree a reply reads every other slot.
+_DETOUR = 9  # Pairs of operations: LLVM unrolls a loop while it has under 300 in all.
 
 
 class _Work(NamedTuple):
@@ -42,9 +45,21 @@ class _Work(NamedTuple):
     windows: Shaped[Array, " doubled"]
 
 
+def _as_vector(row: Array, layer: Array) -> Array:
+    """`row` itself, by a detour that makes its loop too long to unroll. See `SHORTEST_LOOP`.
+
+    LLVM then copies it as one vector, which saves a quarter of the time on DVB-S2's serial order.
+    """
+    bits = raw(row)
+    zero = (layer >> 30).astype(bits.dtype)
+    for _ in range(_DETOUR):
+        bits = (bits + zero) ^ zero
+    return bits.view(row.dtype)
+
+
 def _dummy(dtype: Any) -> Array:
     """A posterior that no bit can have."""
-    return jnp.asarray(jnp.inf if dtype == jnp.float32 else jnp.iinfo(dtype).max, dtype)
+    return jnp.asarray(jnp.inf if dtype == jnp.float32 else jnp.iinfo(dtype).min, dtype)
 
 
 class GatherSweep(AbstractSweep):
@@ -58,6 +73,7 @@ class GatherSweep(AbstractSweep):
     bits: Int[Array, "layers slots checks"]  # `n` in a dummy slot.
     check_rows: Int[Array, "layers checks"]
     sources: Int[Array, "layers edges"]  # The place that an edge reads.
+    targets: Int[Array, "layers edges"] | None  # With several lanes, the place that it writes.
     finals: Int[Array, " rows"]  # Where a bit is after the last layer.
     lanes: int = eqx.field(static=True)
     rows: int = eqx.field(static=True)
@@ -67,12 +83,13 @@ class GatherSweep(AbstractSweep):
         degree = max(int((bits >= 0).sum(axis=1).max()), 2)
         bits = np.where(bits >= 0, bits, n)[:, :degree].astype(np.int32)
         sources = bits.reshape(len(bits), -1).copy()
-        self.lanes = lanes_for(sources.shape[1], SHORTEST_LOOP)
+        self.lanes = 1 if sources.shape[1] >= SHORTEST_LOOP else MOST_LANES
         latest, edges = np.arange(n + 1, dtype=np.int32), np.arange(sources.shape[1])
         for layer, own in enumerate(bits.reshape(sources.shape) if self.lanes == 1 else ()):
             sources[layer] = latest[own]
             latest[own], latest[n] = n + 1 + layer * len(edges) + edges, n
         self.bits, self.sources, self.finals = map(jnp.asarray, (bits, sources, latest))
+        self.targets = None if self.lanes == 1 else jnp.asarray(sources + (sources == n))
         self.check_rows, self.rows = jnp.asarray(check_rows.astype(np.int32)), n + 1
 
     @property
@@ -87,7 +104,7 @@ class GatherSweep(AbstractSweep):
             jnp.full((self.rows + spare) * self.lanes, _dummy(dtype)),
             jnp.zeros((layers, self.size), dtype),
             jnp.zeros(self.size, dtype),
-            jnp.zeros((2, self.size), dtype),
+            jnp.zeros((2, self.size), difference_type(schedule, dtype)),
             messages,
             messages,
         )
@@ -145,18 +162,19 @@ class GatherSweep(AbstractSweep):
             return take(work.posteriors, places)
 
         def copy(edge: Array, out: Array) -> Array:
-            return write(out, read(work.posteriors, get(places, edge) * lanes, lanes), edge * lanes)
+            row = read(work.posteriors, get(places, edge) * lanes, lanes)
+            return write(out, _as_vector(row, layer), edge * lanes)
 
         return lax.fori_loop(0, len(places), copy, work.gathered)
 
     def _stored(self, posteriors: Array, new: Array, layer: Array) -> Array:
-        places, lanes = get(self.sources, layer), self.lanes
-        if lanes == 1:
+        if self.targets is None:
             return write(posteriors, new, self.rows + layer * self.size)
-        places += places == self.rows - 1  # The dummies' place stays as it is.
+        places, lanes = get(self.targets, layer), self.lanes
 
         def copy(edge: Array, out: Array) -> Array:
-            return write(out, read(new, edge * lanes, lanes), get(places, edge) * lanes)
+            row = read(new, edge * lanes, lanes)
+            return write(out, _as_vector(row, layer), get(places, edge) * lanes)
 
         return lax.fori_loop(0, len(places), copy, posteriors)
 

@@ -3,6 +3,7 @@
 import functools
 import operator
 from collections.abc import Sequence
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from .rules import SIGN, AbstractFoldingRule, as_bits, as_float
 
 _SCALE_BITS = 6
+_SIZE = 0x7F  # The bits of a byte other than its sign.
 
 
 class MinSum(AbstractFoldingRule):
@@ -76,7 +78,8 @@ class FixedPointMinSum(AbstractFoldingRule):
     ±(2^(b-1) - 1). A reply's size is `max(floor(scale * smallest) - offset / step, 0)`.
     """
 
-    sends_differences = True
+    sends_differences: ClassVar[bool] = True
+    lane_type: ClassVar[type] = jnp.int16
 
     step: Float[Array, ""]
     channel_limit: Int[Array, ""]
@@ -103,16 +106,18 @@ class FixedPointMinSum(AbstractFoldingRule):
             )
         if abs(steps - round(steps)) > 1e-6 or steps > 2**10:
             raise ValueError(f"The offset {offset} must be a small multiple of the step {step}.")
-        self.reply_limit = jnp.asarray(reply_limit(bits[1], step, check_clip), jnp.int16)
+        channel, message, posterior = (2 ** (width - 1) - 1 for width in bits)
+        self.reply_limit = jnp.asarray(reply_limit(bits[1], step, check_clip), self.lane_type)
         self.step = jnp.asarray(step, jnp.float32)
-        limits = (jnp.asarray(2 ** (width - 1) - 1, jnp.int16) for width in bits)
-        self.channel_limit, self.message_limit, self.posterior_limit = limits
+        self.channel_limit = jnp.asarray(channel, self.lane_type)
+        self.message_limit = jnp.asarray(message, self.lane_type)
+        self.posterior_limit = jnp.asarray(posterior, jnp.int16)
         self.numerator = jnp.asarray(round(numerator), jnp.int16)
-        self.offset = jnp.asarray(round(steps), jnp.int16)
+        self.offset = jnp.asarray(min(round(steps), message), self.lane_type)
 
     def from_llr(self, llr: Float[Array, "..."]) -> Array:
         steps = jnp.round(llr.astype(jnp.float32) / self.step)
-        return jnp.clip(steps, -self.channel_limit, self.channel_limit).astype(jnp.int16)
+        return jnp.clip(steps, -self.channel_limit, self.channel_limit).astype(self.lane_type)
 
     def to_llr(self, value: Array) -> Float[Array, "..."]:
         return value * self.step
@@ -137,5 +142,39 @@ class FixedPointMinSum(AbstractFoldingRule):
 
     def reply(self, messages: Sequence[Array]) -> Array:
         size, sign = self._smallest(messages)
-        size = jnp.clip(((size * self.numerator) >> _SCALE_BITS) - self.offset, 0, self.reply_limit)
-        return (size ^ sign) - sign
+        scaled = ((size * self.numerator) >> _SCALE_BITS).astype(self.lane_type)
+        return (jnp.clip(scaled - self.offset, 0, self.reply_limit) ^ sign) - sign
+
+
+class ByteMinSum(FixedPointMinSum):
+    """The same numbers in int8 lanes, for a layered schedule. A message is a sign bit and a size.
+
+    Only a posterior less a reply, which is not saturated, needs more than a byte.
+    """
+
+    sends_differences: ClassVar[bool] = False
+    lane_type: ClassVar[type] = jnp.int8
+
+    @staticmethod
+    def fits(bits: tuple[int, int, int], degree: int) -> bool:
+        """Whether a byte holds these widths, if a bit has at most `degree` checks."""
+        channel, message, posterior = (2 ** (width - 1) - 1 for width in bits)
+        return max(channel, min(posterior, channel + degree * message), 3 * message) <= _SIZE
+
+    def without(self, posterior: Array, reply: Array) -> Array:
+        return posterior.astype(jnp.int16) - reply
+
+    def total(self, values: Sequence[Array]) -> Array:
+        return super().total(values).astype(jnp.int8)
+
+    def extrinsic(self, posterior: Array, reply: Array) -> Array:
+        far = 2 * self.message_limit  # From here out, every difference saturates alike.
+        difference = jnp.clip(posterior, -far, far).astype(jnp.int8) - reply
+        return jnp.minimum(jnp.abs(difference), self.message_limit) | (difference & ~_SIZE)
+
+    def _smallest(self, messages: Sequence[Array]) -> tuple[Array, Array]:
+        size = functools.reduce(jnp.minimum, [message & _SIZE for message in messages])
+        return size, functools.reduce(operator.xor, messages) >> 7
+
+    def fold(self, messages: Sequence[Array]) -> Array:
+        return self._smallest(messages)[0] | (functools.reduce(operator.xor, messages) & ~_SIZE)

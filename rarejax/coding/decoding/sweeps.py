@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, Shaped, UInt32
@@ -18,7 +19,7 @@ from jaxtyping import Array, Bool, Int, Shaped, UInt32
 from ...core.batching import SHORTEST_LOOP
 from .schedules import AbstractSchedule
 
-_MOST_LANES = 16  # More would lose more by waiting for a batch's slowest frames than they save.
+MOST_LANES = 16  # More would lose more by waiting for a batch's slowest frames than they save.
 
 # Bit `l` of a word stands for lane `l`.
 Words = Int[Array, "..."]
@@ -102,9 +103,20 @@ def search_layers(parities: Callable[[Array], Words], layers: int, suspects: Wor
     )[1]
 
 
+def difference_type(schedule: AbstractSchedule, dtype: Any) -> Any:
+    """That of a posterior less a reply."""
+    value = jax.ShapeDtypeStruct((), dtype)
+    return jax.eval_shape(schedule.rule.without, value, value).dtype
+
+
 def lanes_for(size: int, least: int) -> int:
     """The power of two of lanes that widens `size` to `least`, as far as is worth it."""
-    return min(1 << (-(-least // size) - 1).bit_length(), _MOST_LANES)
+    return min(1 << (-(-least // size) - 1).bit_length(), MOST_LANES)
+
+
+def raw(values: Array) -> Array:
+    """The same bits as integers, which XLA updates in place where it would copy floats."""
+    return values.view(f"int{8 * values.dtype.itemsize}")
 
 
 def read(x: Array, start: Array | int, size: int) -> Array:

@@ -2,7 +2,8 @@
 
 The table is tab-separated, with the columns code (a file in --codes, or a built-in name),
 iterations, llr_clip, point (like 5dB, or a σ), fer, fer_rel_error and method. With --runs above 1,
-each row is repeated with new seeds, and intervals are checked against the reference. The merit is
+each row is repeated with new seeds, and intervals are checked against the reference, alone and jointly with its
+own error. The merit is
 the squared relative error times the decoder iterations, search and tuning included.
 """
 
@@ -71,6 +72,12 @@ def main() -> None:
             row["covered"] = (
                 f"{sum(low <= exact <= high for low, high in intervals)} of {args.runs}"
             )
+            slack = 1.96 * float(reference["fer_rel_error"]) * exact
+            reaches = [
+                math.hypot(high - value if exact > value else value - low, slack)
+                for value, (low, high) in zip(values, intervals, strict=True)
+            ]
+            row["covered jointly"] = int(np.sum(np.abs(values - exact) <= reaches))
             row["spread"] = values.std(ddof=1) / mean
             row["stated"] = np.sqrt(np.mean([result.fer.rel_error**2 for result in results]))
         rows.append(row)

@@ -98,17 +98,21 @@ def draws(
     start: int = 0,
     stop: int | None = None,
     with_points: Callable[[], bool] = lambda: True,
+    least: float = 0,
 ) -> Iterator[Draws]:
-    """Batches `start` to `stop`. The noise stays on the device unless `with_points()` holds."""
+    """Batches `start` to `stop`. The noise stays on the device unless `with_points()` holds.
+
+    Only draws whose score is at least `least` are weighed.
+    """
     team, weigh = evaluator.team, weigher(evaluator, mixture)
     sample = team.program(eqx.Partial(_sample, key, mixture, evaluator.batch))
-    failing = team.place([real(0)] * team.width)
+    weighed = team.place([real(least)] * team.width)
 
     def job(number: Resident) -> Resident:
         drawn, wanted = sample(number), with_points()
         noise = team.pick(lambda drawn: drawn[0], drawn)
         found = team.pick(lambda pair: pair[0], evaluator(noise))
-        log_weights = weigh(noise, team.pick(lambda found: found.score, found), failing)
+        log_weights = weigh(noise, team.pick(lambda found: found.score, found), weighed)
         return team.pick(
             lambda found, logs, drawn: Draws(found, logs, drawn[1], drawn[0] if wanted else None),
             found,

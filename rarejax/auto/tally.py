@@ -13,6 +13,7 @@ from ..estimators.covered import add_parts
 from ..estimators.direct import KEPT_HITS
 from ..estimators.stages import Stages
 from ..runner.encoding import storable
+from ..runner.levels import PILOT_BATCHES
 from ..runner.splitting import Populations
 from .draws import Draws
 from .plan import Plan
@@ -141,7 +142,7 @@ class Referee:
         """In a population: as many as the remainder, by the pilot's figure, could make pay."""
         least, most = self.settings.chains
         share = self.plan.remainder_share if len(self.plan.components) else 1.0
-        wanted = most * min(share / (2 * self.settings.small_remainder), 1)
+        wanted = most * min(2 * share, 1)
         return min(2 ** math.ceil(math.log2(max(wanted, least))), self.settings.batch)
 
     def _doubts(self, tally: Tally) -> list[float]:
@@ -219,7 +220,10 @@ class Referee:
 
     def _may_lack_outliers(self, tally: Tally) -> bool:
         settings, remainder = self.settings, tally.remainder
-        share = max(tally.remainder_share, self.plan.remainder_share)
+        piloted = PILOT_BATCHES * settings.batch  # Its chains count beside the estimate's own.
+        trust = piloted / (piloted + self.chains * remainder.replicas)
+        share = tally.remainder_share
+        share += trust * max(self.plan.remainder_share - share, 0)
         wanted = min(settings.outlier * share / self.rel_error, settings.careful_populations)
         return remainder.replicas < wanted and remainder.work < settings.careful_work
 

@@ -19,7 +19,6 @@ from .journal import Journal
 
 T = TypeVar("T")
 
-_FORECAST_AFTER = 10.0  # Seconds of steady work. A shorter look says little about the pace.
 _FORECAST_MARGIN = 2.0  # An early forecast is good to about this factor.
 
 
@@ -75,7 +74,6 @@ class Budget:
         self.saw_nan: bool = False
         self._refused = False
         self.expected_seconds: float | None = None  # For the whole run, once that can be told.
-        self._first_seen: tuple[float, int] | None = None
         self._warned = False
         self._keeping = True
         self._label, self._so_far = label, ""
@@ -190,8 +188,6 @@ class Budget:
 
     def show(self, news: "str | Estimate") -> None:
         """Update the progress bar, with the name of a phase or the estimate so far."""
-        if isinstance(news, Estimate):
-            self._forecast(news)
         if self._bar is None:
             return
         done, phase = max(self.spent, self._bar.n), ""
@@ -203,16 +199,6 @@ class Budget:
             phase = f", {news}"
         self._bar.set_postfix_str(f"{self._so_far}{self.calls:.2g} calls{phase}", refresh=False)
         self._bar.update(min(done, 1.0) - self._bar.n)
-
-    def _forecast(self, estimate: Estimate) -> None:
-        """Errors fall as the square root of the work, which goes on at its recent pace."""
-        if self._first_seen is None:  # Compilation and tuning are behind us.
-            self._first_seen = self.seconds, int(estimate.work)
-        seconds, work = self.seconds - self._first_seen[0], estimate.work - self._first_seen[1]
-        if seconds > _FORECAST_AFTER and work > 0 and self.rel_error > 0:
-            # With no event yet, the next sample is taken to bring the first.
-            more = (min(estimate.rel_error, 1) / self.rel_error) ** 2 - 1
-            self.expect(seconds / work * estimate.work * max(more, 0))
 
     def expect(self, more_seconds: float) -> None:
         """Note how much longer the run needs, and say so once if that is well over its limit."""

@@ -20,6 +20,8 @@ State = TypeVar("State")
 
 _FATAL = Objection.NAN | Objection.INVALID_PATH | Objection.STUCK
 _MIN_REPLICAS = 16
+_FORECAST_AFTER = 10.0  # Seconds of steady work. A shorter look says little about the pace.
+_EARLY_ERROR = 0.5  # A larger one is mostly allowance for few replicas, and falls faster.
 
 
 def _chunk(estimator: Callable[..., Estimate], key: Array, index: Array) -> Estimate:
@@ -108,7 +110,8 @@ def _gather(
             count, total = count + 1, Estimate.pool([total, part])
             yield count, total
 
-    _, total = run_until(done, (0, Estimate.nothing()), steps, lambda s: s[1], budget, name)
+    first = 0, Estimate.nothing()
+    _, total = run_until(done, first, steps, lambda s: s[1], budget, name, until is None)
     return budget.settle(total)
 
 
@@ -119,17 +122,30 @@ def run_until(
     estimate: Callable[[State], Estimate],
     budget: Budget,
     name: str | None = None,
+    final: bool = True,
 ) -> State:
     """The stop loop of every method: step, keep a checkpoint, show progress, and ask if done.
 
     It begins from the checkpoint of this `name`, or else from `first`. `steps(state)` yields the
-    states that follow, charges the budget for them, and may give up.
+    states that follow, charges the budget for them, and may give up. A `final` loop aims at the
+    budget's error, so the time that it needs can be forecast.
     """
-    state = budget.journal.recall(name or "", first)
+    state, start = budget.journal.recall(name or "", first), None
     for state in () if done(state) else steps(state):  # noqa: B020
         if name:
             budget.checkpoint(**{name: state})
-        budget.show(estimate(state))
+        budget.show(total := estimate(state))
         if done(state):
             break
+        start = start or (budget.seconds, total.work)  # Compilation is behind us.
+        if final and budget.rel_error:
+            _forecast(budget, total, budget.seconds - start[0], total.work - start[1])
     return state
+
+
+def _forecast(budget: Budget, total: Estimate, seconds: float, work: float) -> None:
+    """Errors fall as the square root of the work, which goes on at its recent pace."""
+    if seconds > _FORECAST_AFTER and work > 0:
+        # With no event yet, the next sample is taken to bring the first.
+        error = min(total.rel_error, _EARLY_ERROR) if total.survivors else 1
+        budget.expect(seconds / work * total.work * max((error / budget.rel_error) ** 2 - 1, 0))

@@ -20,7 +20,7 @@ from .splitting import Splitting, resample
 _ACCEPTANCE = 0.35  # Near the best for subset simulation (Papaioannou et al., 2015).
 _LEAST_ACCEPTANCE = 0.1  # With less, most chains would not move at all at a level.
 _GAIN = 1.5  # Three corrections at a level can halve the step, which is more than a level needs.
-_PILOT_BATCHES = 2  # Not the number of workers, on which no result may depend.
+PILOT_BATCHES = 2  # Not the number of workers, on which no result may depend.
 _PATIENCE = 6  # Stages to spend on a plateau of the score before giving up.
 _MOST_STAGES = 255
 _FORESIGHT = 3.0  # A pilot follows scores this many times further than it has climbed so far.
@@ -57,10 +57,10 @@ class _Pilot:
 
     def __init__(self, splitting: Splitting, budget: Budget):
         self.splitting, self.budget, self.team = splitting, budget, splitting.team
-        numbers, width = list(range(_PILOT_BATCHES)), self.team.width
+        numbers, width = list(range(PILOT_BATCHES)), self.team.width
         self.rounds = [numbers[i : i + width] for i in numbers[::width]]
         self.chains: list[Resident] = [None] * len(self.rounds)
-        self.log_constants = np.zeros(_PILOT_BATCHES)
+        self.log_constants = np.zeros(PILOT_BATCHES)
         self._turns = itertools.count()
 
     def gathered(self, select: Callable[[Chains], Any]) -> list[Any]:
@@ -114,7 +114,7 @@ def choose_levels(
     """
     pilot, rng = _Pilot(splitting, budget), np.random.default_rng(splitting.seed)
     size, censors = splitting.evaluator.batch, splitting.evaluator.event.censors
-    stay, part = np.full((_PILOT_BATCHES, size), -1, np.int32), max(steps // 4, 1)
+    stay, part = np.full((PILOT_BATCHES, size), -1, np.int32), max(steps // 4, 1)
     level, scale, typical, stalls, log_constant = -math.inf, 1.0, -math.inf, 0, 0.0
     etas, scales, logs = [level], [scale], [log_constant]
     while (

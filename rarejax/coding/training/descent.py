@@ -18,15 +18,18 @@ from ..decoding.weights import Table, Weights
 from ..problem import Problem
 from .frames import Frames, reweighted
 from .loss import Batch, loss_and_gradient
-from .parameters import Parameters, Parametrization, with_tables
+from .parameters import Parameters, Parametrization, fine_parts, with_tables
 from .settings import SETTINGS
 
 
 @functools.cache
 def default_optimizer() -> optax.GradientTransformation:
-    """Adam with a rate that falls as one over the steps, and a memory short enough for a round."""
-    first, settling = SETTINGS.learning_rate, SETTINGS.settling_steps
-    return optax.adam(lambda step: first / (1 + step / settling), b2=0.99)
+    """AdamW with a rate that falls as one over the steps, and a memory short enough for a round."""
+
+    def rate(step: Array) -> Array:
+        return SETTINGS.learning_rate / (1 + step / SETTINGS.settling_steps)
+
+    return optax.adamw(rate, b2=0.99, weight_decay=SETTINGS.decay, mask=fine_parts)
 
 
 def fingerprint(optimizer: optax.GradientTransformation) -> list[str]:

@@ -13,13 +13,12 @@ from ...auto.fitting import on_trial
 from ...auto.method import Auto
 from ...auto.plan import Plan
 from ...core.ladder import Ladder
-from ...core.logspace import log_sum
 from ...proposals.components import Components
 from ...runner.budget import Budget
 from ...runner.encoding import storable
 from ..problem import Problem
 from ..search.pattern_finder import PatternFinder
-from .frames import Frames
+from .frames import Frames, hardness_of
 from .settings import SETTINGS
 
 
@@ -56,8 +55,8 @@ def search_floor(
         finder.restore(leads.memory)
     fit = auto.tune(tune_key, auto.find(find_key, budget) if known is None else known, budget)
     plan, missed = auto.pilot(pilot_key, fit, auto.cap(fit), budget)
-    noise, log_weights = _covered_failures(draw_key, auto, plan, budget)
-    covered = math.exp(log_sum(log_weights)) if len(noise) else 0.0
+    hard, failed = _hard_draws(draw_key, auto, plan, problem, budget)
+    covered = float(hard.masses[failed].sum())
     remainder = math.exp(plan.log_remainder)
     missed, components = missed if remainder else missed[:0], None
     searched_at = covered + remainder if leads is None or known is None else leads.searched_at
@@ -67,30 +66,33 @@ def search_floor(
             new := finder.find_near(near_key, auto.evaluator, budget, missed, components)
         ):
             components = components.joined(on_trial(new, plan.log_remainder))
-    tempered = np.exp(SETTINGS.tempering * (log_weights - log_weights.max(initial=-np.inf)))
+    tempered = hard.masses**SETTINGS.tempering
     # Rounds are tempered too: a mended frame that fails again must not drown all the new ones.
     unit = (covered + remainder or 1.0) ** (SETTINGS.tempering - 1)
-    failures = Frames.of(noise, unit * covered * tempered / max(tempered.sum(), 1)).joined(
+    masses = unit * covered * tempered / (tempered[failed].sum() or 1)
+    failures = dataclasses.replace(hard, masses=masses).joined(
         Frames.of(missed, unit * remainder / max(len(missed), 1))
     )
     leads = Leads(finder.memory(), components, plan.ladder, searched_at)
     return Floor(failures, covered, remainder, leads)
 
 
-def _covered_failures(
-    key: Key[Array, ""], auto: Auto, plan: Plan, budget: Budget
-) -> tuple[np.ndarray, np.ndarray]:
-    """Their noise, and the log of each one's part of the rate."""
-    noise, log_weights, drawn = [np.zeros((0, auto.event.dim))], [np.zeros(0)], 0
+def _hard_draws(
+    key: Key[Array, ""], auto: Auto, plan: Plan, problem: Problem, budget: Budget
+) -> tuple[Frames, np.ndarray]:
+    """Covered failures and close calls, with their parts of the probability, and which failed."""
+    frames, failed, drawn = Frames.of(np.zeros((0, auto.event.dim)), 0), np.zeros(0, bool), 0
     batches = SETTINGS.most_draws // auto.evaluator.batch if len(plan.components) else 0
+    spare = (1 - SETTINGS.close_call) * problem.event.decoder.traits().iterations
     budget.show("drawing failures")
-    for batch in draws(key, auto.evaluator, plan.mixture(auto.settings), 0, batches):
+    for batch in draws(key, auto.evaluator, plan.mixture(auto.settings), 0, batches, least=-spare):
         assert batch.points is not None
         budget.charge(batch.outcomes.cost)
-        covered = batch.outcomes.failed & (batch.log_weights <= plan.log_cap)
-        noise.append(batch.points[covered])
-        log_weights.append(batch.log_weights[covered])
-        drawn += len(covered)
-        if sum(map(len, noise)) >= SETTINGS.failures or budget.exhausted:
+        kept = (batch.outcomes.score >= -spare) & (batch.log_weights <= plan.log_cap)
+        weights = np.exp(np.minimum(batch.log_weights, plan.log_cap), dtype=float)
+        new = Frames.of(batch.points, weights, hardness_of(batch.outcomes, problem))
+        frames, drawn = frames.joined(new.select(kept)), drawn + len(kept)
+        failed = np.append(failed, batch.outcomes.failed[kept])
+        if failed.sum() >= SETTINGS.failures or budget.exhausted:
             break
-    return np.concatenate(noise), np.concatenate(log_weights) - math.log(max(drawn, 1))
+    return dataclasses.replace(frames, masses=frames.masses / max(drawn, 1)), failed

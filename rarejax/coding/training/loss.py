@@ -63,7 +63,7 @@ def loss_and_gradient(
     copies = {name: jnp.repeat(table[..., None], len(noise), -1) for name, table in tables.items()}
     loss, slopes = jax.value_and_grad(total)(copies)
     later = jnp.arange(traits.iterations) >= first_stage(traits.iterations)
-    slopes = jax.tree.map(lambda x: jnp.where(later[:, None, None] | in_waterfall, x, 0), slopes)
+    slopes = jax.tree.map(lambda x: jnp.where(later[:, None, None], x, 0), slopes)
     norms = jnp.sqrt(sum(jnp.sum(x**2, axis=(0, 1)) for x in slopes.values()))
     usable = jnp.isfinite(norms) & (norms > 0)
     shrink = jnp.minimum(jnp.nanmedian(jnp.where(usable, norms, jnp.nan)) / norms, 1)

@@ -58,7 +58,7 @@ def with_tables(weights: Weights, tables: dict[str, Any]) -> Weights:
 
 
 def first_stage(iterations: int) -> int:
-    """How many iterations learn from the waterfall alone."""
+    """How many iterations are not trained."""
     return int(SETTINGS.first_stage * iterations)
 
 
@@ -69,6 +69,11 @@ def with_single_scale(weights: Weights, scale: float, iterations: int | None = N
     for name, table in tables.items():
         table[:iterations] = values.get(name, 0)
     return with_tables(weights, tables)
+
+
+def fine_parts(parameters: Any) -> Any:
+    """True for all parts but the curve that a whole table shares."""
+    return jax.tree.map_with_path(lambda path, _: bool(path) and path[-1].idx > 0, parameters)
 
 
 class Parametrization(eqx.Module):

@@ -25,9 +25,11 @@ class TrainingSettings:
     """Of the default Adam: a weight can cross its useful range in the first round."""
     settling_steps: int = 250
     """After these the rate has halved. It falls as one over the steps, so no end is assumed."""
-    first_stage: float = 0.3
-    """The share of the iterations that learn from the waterfall alone (Kwak et al., 2023). Failures
-    are the frames in which the channel misleads, and would teach them to distrust it."""
+    decay: float = 2.0
+    """Of all but a table's own curve. Without it their noise adds up, and later rounds get worse."""
+    first_stage: float = 0.4
+    """The share of the iterations that keep their start (Kwak et al., 2023). The loss would teach
+    them to begin gently, which suits the waterfall and about doubles the floor."""
     knots: tuple[float, ...] = (0, 0.2, 0.55, 1)
     """Of the curve through the later iterations. Weights change fastest where that stage begins."""
     paces: tuple[float, ...] = (1, 0.5, 0.5, 0.3)
@@ -48,6 +50,9 @@ class TrainingSettings:
     """Once the rate has fallen to this, patterns that were dropped as too light may lead."""
     failures: int = 1024
     """New ones from the mixture in each round. Splitting adds two batches of its own."""
+    close_call: float = 0.5
+    """A draw that needed this share of the iterations is kept too. Without such frames nothing
+    would show what a step breaks, and each round would only trade one failure for another."""
     most_draws: int = 32_768
     """For them, or for the waterfall's: about what the round's search costs."""
     remembered: int = 2048
@@ -70,12 +75,12 @@ class TrainingSettings:
     """Counted in each round, for an error of 5 %."""
     scales: tuple[float, ...] = (0.625, 0.6875, 0.75, 0.8125, 0.875, 0.9375, 1)
     """The best of these single scales is the waterfall's yardstick."""
-    waterfall_loss: float = 1.2
+    waterfall_loss: float = 1.25
     """The most that a result's rate may be over the yardstick's: about 0.03 dB in a short code."""
-    waterfall_aim: float = 1.1
+    waterfall_aim: float = 1.15
     """Its share of the frames rises above this and falls below, so that most rounds qualify."""
     waterfall_shares: tuple[float, float, float] = (0.125, 0.375, 0.75)
-    """The least, the first and the most. The first stage learns from nothing else."""
+    """The least, the first and the most."""
 
     doubt: float = 1.5
     """A round's rough rate is good to this factor, within which a later round is preferred."""

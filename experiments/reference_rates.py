@@ -2,9 +2,9 @@
 
 The table is tab-separated, with the columns code (a file in --codes, or a built-in name),
 iterations, llr_clip, point (like 5dB, or a σ), fer, fer_rel_error and method. With --runs above 1,
-each row is repeated with new seeds, and intervals are checked against the reference, alone and jointly with its
-own error. The merit is
-the squared relative error times the decoder iterations, search and tuning included.
+each row is repeated with new seeds, and intervals are checked against the reference, alone and
+jointly with its own error. The merit is the squared relative error times the decoder iterations,
+search and tuning included.
 """
 
 import collections

@@ -198,17 +198,17 @@ class Integrand:
             rounding = 100 * max(self.epsilon, float(jnp.finfo(float).eps))
             self._compare(target, points, truth, rtol=rounding)
 
-    def raise_fault(self, position: np.ndarray, budget: Budget) -> None:
-        """Raise the error that the function deserves at this position, if the host agrees."""
+    def fault_at(self, position: np.ndarray, budget: Budget) -> str | None:
+        """What is wrong at this position, if the host agrees. The function's own error is raised."""
         self._strict, self.user.nan_input = True, None
         with self._charging(budget):
             value = self.user(position[None])[0]
         self._strict = self.user.batched
         if value < np.inf and self.user.route == "compiled":
             self.user.reason = "compiled, it gave NaN where the host did not"
-            return
+            return None
         self.user.nan_input = jax.tree.map(lambda x: x[0], self.coordinates.on_host(position[None]))
-        raise ValueError(
+        return (
             f"{self.user.nan_message().replace('NaN', 'inf' if value == np.inf else 'NaN', 1)} "
             "Where the density is zero it must return -inf, unless bounds or a prior exclude it."
-        ) from None
+        )

@@ -1,6 +1,7 @@
 """The driver of `normalizing_constant` and `evidence`: find modes, plan, anneal, and judge."""
 
 import dataclasses
+import logging
 from collections.abc import Iterator
 from typing import Any
 
@@ -75,7 +76,9 @@ def _by_the_best_route(
             continue
         except Fault as fault:
             position = fault.position
-        integrand.raise_fault(position, budget)
+        if message := integrand.fault_at(position, budget):
+            logging.getLogger("rarejax").warning("rarejax: %s", message)
+            return _as_integral(Estimate.nothing(flags=int(Objection.NAN)), remarks=(message,))
     raise AssertionError("The host's route is the last, and nothing is compared with it.")
 
 

@@ -109,7 +109,8 @@ def test_byte_lanes_hold_sums_that_a_byte_cannot(code, sweep):
     )
     options = {"schedule": "layered", "bits": (8, 6, 8), "step": 1.0, "early_stop": False}
     decoder = BeliefPropagation(code, "min-sum", iterations=4, offset=1, **options)
-    assert isinstance(decoder.sweep, sweep) and isinstance(decoder.schedule.rule, ByteMinSum)
+    assert isinstance(decoder.sweep, sweep)
+    assert isinstance(decoder.schedule.rule, ByteMinSum)
     reply = plain.min_sum(1, 1, np.floor)
     history = plain.posteriors(code.matrix, channel.astype(float), reply, 31, 4, True, 127)
     np.testing.assert_array_equal(batch(decoder, channel, SEEDS).llr, history[-1])

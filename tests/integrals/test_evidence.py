@@ -52,8 +52,9 @@ def test_a_python_likelihood_and_one_beyond_the_priors_reach():
 
 
 def test_faults_name_the_parameter():
-    with pytest.raises(ValueError, match=r"NaN at the input \{'scale': -"):
-        evidence(0, lambda p: np.log(p["scale"]), {"scale": stats.norm(2)})
+    result = evidence(0, lambda p: np.log(p["scale"]), {"scale": stats.norm(2)})
+    assert result.status == "nan"
+    assert "NaN at the input {'scale': -" in result.warnings[0]
     with pytest.raises(ValueError, match=r"prior\[b\]\[1\]"):
         evidence(0, lambda p: 0.0, {"a": stats.norm(), "b": stats.norm(0, [1, -1])})
     with pytest.raises(ValueError, match="Give distributions"):

@@ -94,10 +94,10 @@ def test_improper_densities_are_refused(name):
 
 
 @pytest.mark.parametrize("name", ["partly NaN", "all NaN"])
-def test_a_nan_near_the_mass_is_named(name):
-    with pytest.raises(ValueError, match=r"returned NaN at the input \[") as caught:
-        integrate(name)
-    assert name == "all NaN" or float(str(caught.value).split("[")[1].split(",")[0]) < -2
+def test_a_nan_near_the_mass_is_named(name, caplog):
+    estimate = integrate(name)
+    assert (estimate.status, caplog.text.count("returned NaN at the input [")) == ("nan", 1)
+    assert name == "all NaN" or float(estimate.warnings[0].split("[")[1].split(",")[0]) < -2
 
 
 def test_a_large_constant_costs_no_digits():

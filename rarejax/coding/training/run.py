@@ -74,7 +74,7 @@ def train(
     Args:
         key: A JAX key or an integer seed.
         code: Anything that `load_code` takes.
-        optimizer: Any of optax; by default Adam with a falling rate.
+        optimizer: Any of optax; by default AdamW with a falling rate.
         rounds: Of descent and search. With no limit on time either, it is 12.
         steps: Of the optimizer, in a round.
         max_seconds: For the whole call. The last quarter is for measuring.

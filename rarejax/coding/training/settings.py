@@ -26,7 +26,7 @@ class TrainingSettings:
     settling_steps: int = 250
     """After these the rate has halved. It falls as one over the steps, so no end is assumed."""
     decay: float = 2.0
-    """Of all but a table's own curve. Without it their noise adds up, and later rounds get worse."""
+    """Of all but a table's own curve. Without it their noise adds up over the rounds."""
     first_stage: float = 0.4
     """The share of the iterations that keep their start (Kwak et al., 2023). The loss would teach
     them to begin gently, which suits the waterfall and about doubles the floor."""

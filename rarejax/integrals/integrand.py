@@ -199,7 +199,7 @@ class Integrand:
             self._compare(target, points, truth, rtol=rounding)
 
     def fault_at(self, position: np.ndarray, budget: Budget) -> str | None:
-        """What is wrong at this position, if the host agrees. The function's own error is raised."""
+        """What is wrong at this position, if the host agrees. An exception there is raised."""
         self._strict, self.user.nan_input = True, None
         with self._charging(budget):
             value = self.user(position[None])[0]

@@ -112,9 +112,14 @@ RNG = np.random.default_rng(0)
         (lambda x: x @ x < 1, ValueError, "True or False"),
         (lambda x: math.log(x[0] + 1) - x @ x, ValueError, r"math domain.*at the input \[-"),
         (lambda x: {}["a"] if x[0] > 30 else -x @ x, KeyError, "at the input"),
-        (lambda x: np.inf if 1 < x[0] < 2 else -x @ x, ValueError, r"inf at the input \[1\."),
     ],
 )
 def test_faults_are_named(log_density, error, message):
     with pytest.raises(error, match=message):
         normalizing_constant(0, log_density, 2)
+
+
+def test_an_infinite_density_is_named():
+    estimate = normalizing_constant(0, lambda x: np.inf if 1 < x[0] < 2 else -x @ x, 2)
+    assert estimate.status == "nan"
+    assert "inf at the input [1." in estimate.warnings[0]

@@ -83,17 +83,24 @@ def no_chains(size: int, dim: int, losses: int) -> Chains:
     return Chains(states, states, Counts(none, states.losses, *[none] * 4), jnp.uint32(0))
 
 
+def proposals(
+    kernel: AbstractKernel, key: Key[Array, ""], positions: Float[Array, "chains dim"]
+) -> Float[Array, "chains dim"]:
+    """A step of a kernel that is reversible for N(0, I), which only a level can then refuse."""
+    target = _StandardNormal()
+
+    def one(key: Array, position: Array) -> Array:
+        return kernel.step(key, target(position), target)[0].position
+
+    return jax.vmap(one)(replica_keys(key, len(positions)), positions)
+
+
 def propose(
     kernel: AbstractKernel, key: Key[Array, ""], stage: Stage, chains: Chains
 ) -> Float[Array, "chains dim"]:
-    """A step of a kernel that is reversible for N(0, I), which only the level can then refuse."""
-    positions, target = chains.current.position, _StandardNormal()
+    """The proposals of this stage's next step."""
     moving = kernel.rescaled(stage.step_scale)
-
-    def one(key: Array, position: Array) -> Array:
-        return moving.step(key, target(position), target)[0].position
-
-    return jax.vmap(one)(replica_keys(_step_key(key, stage, chains, 0), len(positions)), positions)
+    return proposals(moving, _step_key(key, stage, chains, 0), chains.current.position)
 
 
 def draw(key: Key[Array, ""], stage: Stage, chains: Chains) -> Float[Array, "chains dim"]:

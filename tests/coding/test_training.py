@@ -7,15 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.stats
 
 from rarejax import coding
 from rarejax.cli import main
 from rarejax.coding.codes.lifting import lift
 from rarejax.coding.decoding.receiver import Receiver
+from rarejax.coding.problem import Problem
 from rarejax.coding.training.descent import _step, fingerprint
+from rarejax.coding.training.frames import Frames
 from rarejax.coding.training.loss import frame_losses
 from rarejax.coding.training.parameters import Parametrization, first_weights
 from rarejax.coding.training.rounds import is_best
+from rarejax.coding.training.survivors import Survivors
+from rarejax.runner import Budget
 
 # A scale this low cannot outvote a saturated channel value, which makes a high floor.
 DECODER = {"bits": (4, 4), "step": 1.0, "scale": 0.375, "iterations": 6}
@@ -56,6 +61,23 @@ def test_the_command_lowers_a_floor_and_resumes_to_the_same_weights(tmp_path, ca
     decoder = {**DECODER, "decoder": "min-sum", "scale": 1, "weights": start}
     counted = coding.error_rate(1, code, ebn0_db=6, **decoder).fer.value
     assert counted / 2 < rounds[0]["rough_fer"] < 2 * counted
+
+
+def test_chains_give_the_first_stages_failures_in_their_true_proportions():
+    """A bit that is sent twice fails beyond √2 / σ. The false-alarm rate is 1e-4."""
+    code = coding.Code([[1, 1]])
+    decoder = coding.BeliefPropagation(code, "min-sum", iterations=1)
+    first, whole = (
+        Problem(code, coding.DecodingFailure(code, decoder, coding.AWGN(2**0.5 / edge)))
+        for edge in (4.0, 4.2)
+    )
+    survivors = Survivors(Frames.of(np.full((1024, 2), -4.0), 1))
+    for key in jax.random.split(jax.random.key(0), 4):
+        survivors, failures = survivors.renewed(key, first, whole, Budget(1))
+    depths = -survivors.frames.noise.astype(float).sum(axis=1) / 2**0.5
+    assert failures == pytest.approx(np.sum(depths > 4.2), abs=10)  # Frames keep half precision.
+    share = scipy.stats.norm.sf(4.2) / scipy.stats.norm.sf(4)
+    assert scipy.stats.binomtest(np.sum(depths[-1024:] > 4.2), 1024, share).pvalue > 1e-4
 
 
 def squared_distance_from_2(inputs):
@@ -100,11 +122,12 @@ def test_the_loss_sees_the_best_iteration_and_no_common_factor():
 
 def test_a_round_is_kept_for_its_floor_only_if_it_keeps_the_waterfall():
     def line(floor, waterfall):
-        return {"rough_fer": floor, "waterfall_ratio": waterfall, "kept": True}
+        return {"rough_fer": floor, "waterfall_ratio": waterfall, "counted": False, "kept": True}
 
     earlier = [line(1e-6, 2.5), line(2e-6, 1.1)]
     assert is_best(earlier[1], earlier[:1])
     assert is_best(line(2.2e-6, 1.15), earlier)
+    assert not is_best({**line(2.2e-6, 1.15), "counted": True}, earlier)
     assert not is_best(line(1e-5, 0.9), earlier)
     assert not is_best(line(1e-9, 1.4), earlier)
 

@@ -103,22 +103,24 @@ class Descent:
         self,
         key: Key[Array, ""],
         position: tuple[Parameters, Any],
-        frames: tuple[Frames, Frames],
+        frames: tuple[list[Frames], Frames],
         waterfall_share: float,
         steps: int,
         budget: Budget,
     ) -> tuple[tuple[Parameters, Any], Weights]:
         """The position after the steps, and the mean weights of their second half (Polyak, 1990).
 
-        A frame is drawn in proportion to its importance weight and its present hardness.
+        `frames` holds the floor's pools, which have about equal say, and the waterfall's. Within a
+        pool a frame is drawn in proportion to its importance weight and its present hardness.
         """
         rng, tables = host_generator(key), jax.device_get(self.form.tables(position[0]))
         in_waterfall = np.arange(SETTINGS.lanes) < round(waterfall_share * SETTINGS.lanes)
-        (floor, waterfall), visited = frames, []
+        pools, waterfall, visited = [pool for pool in frames[0] if len(pool)], frames[1], []
         for step in range(steps):
             if step % SETTINGS.steps_between_looks == 0:
                 problem = reweighted(self.floor, with_tables(self.form.start, tables))
-                hard = floor.candidates(rng, SETTINGS.candidates).decoded(problem, budget)
+                some = (pool.candidates(rng, SETTINGS.candidates // len(pools)) for pool in pools)
+                hard = functools.reduce(Frames.joined, some).decoded(problem, budget)
             batches = []
             for _ in range(SETTINGS.passes):
                 noise = waterfall.draw(rng, in_waterfall.sum()), hard.draw(rng, sum(~in_waterfall))

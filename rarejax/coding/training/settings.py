@@ -61,10 +61,20 @@ class TrainingSettings:
     """In those frames, which every checkpoint holds."""
     tempering: float = 0.6
     """Importance weights are raised to this power, or a few dozen frames would hold them all."""
-    hardness: float = 4.0
+    hardness: float = 2.0
     """A frame is drawn as the share of the iterations that it needs, to this power."""
     relapse: float = 0.02
     """About the chance that a mended frame fails again after a few steps."""
+
+    # The first stage's failures.
+    chains: int = 1024
+    """Markov chains that stay among them."""
+    looks: int = 4
+    """At the chains, in a round. That gives about as many frames as the round's steps use."""
+    moves_between_looks: int = 10
+    """The later iterations are chaotic, so a few moves make a new frame for them."""
+    countable: int = 100
+    """If so many still fail at the end, they judge and guide a round better than a search does."""
 
     # The waterfall.
     waterfall_rate: float = 0.03
@@ -77,13 +87,13 @@ class TrainingSettings:
     """The best of these single scales is the waterfall's yardstick."""
     waterfall_loss: float = 1.25
     """The most that a result's rate may be over the yardstick's: about 0.03 dB in a short code."""
-    waterfall_aim: float = 1.15
+    waterfall_aim: float = 1.2
     """Its share of the frames rises above this and falls below, so that most rounds qualify."""
-    waterfall_shares: tuple[float, float, float] = (0.125, 0.375, 0.75)
+    waterfall_shares: tuple[float, float, float] = (0.125, 0.25, 0.75)
     """The least, the first and the most."""
 
-    doubt: float = 1.5
-    """A round's rough rate is good to this factor, within which a later round is preferred."""
+    doubt: tuple[float, float] = (1.5, 1.05)
+    """A later round is preferred within this factor of the rough rate, if searched or counted."""
 
 
 SETTINGS = TrainingSettings()

@@ -88,6 +88,10 @@ class Settings:
     """up to this many, beyond which stopping on precision has a bias of a percent or two,"""
     careful_work: float = math.inf
     """and as long as they have taken less work than this, in the event's unit."""
+    checking_populations: int = 32
+    """A remainder that looks negligible may be a region that few chains meet. So many are run,"""
+    checking_work: float = 0.0
+    """as long as they have taken less work than this."""
     effective_populations: float = 6
     """With fewer, a remainder that matters may be low by a large factor: it is `unresolved`."""
     hopeless: float = 1000

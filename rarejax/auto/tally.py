@@ -225,6 +225,8 @@ class Referee:
         share = tally.remainder_share
         share += trust * max(self.plan.remainder_share - share, 0)
         wanted = min(settings.outlier * share / self.rel_error, settings.careful_populations)
+        if remainder.work < settings.checking_work:
+            wanted = max(wanted, settings.checking_populations)
         return remainder.replicas < wanted and remainder.work < settings.careful_work
 
     def _is_precise(self, total: Estimate) -> bool:

@@ -1,5 +1,6 @@
 """`auto` on a code with real trapping sets. Each agreement has a false-alarm rate of 1e-4."""
 
+import dataclasses
 import math
 
 import jax.random as jr
@@ -44,6 +45,12 @@ def test_auto_is_rebuilt_from_public_names(floor):
     total = auto.add_parts([covered, remainder])
     assert_agrees(total, floor.fer.log_value, resolves=0.2, reference_error=floor.fer.rel_error)
     assert 0 < remainder.value < covered.value / 4
+
+    # A remainder that looks negligible is checked all the same, since a class may be missing.
+    plan = dataclasses.replace(plan, log_remainder=-math.inf)
+    with Budget(0.5) as budget:
+        _, tally = method.estimate(jr.key(2), plan, budget)
+    assert tally.remainder.replicas >= 32
 
 
 def test_the_floor_of_the_symmetric_channel_is_that_of_an_enumeration():

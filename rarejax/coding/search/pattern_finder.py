@@ -26,6 +26,7 @@ _COUNTING_WORK = 2e10  # About what the other steps cost together, compilation i
 _COUNTING_TRIALS = 1e5  # and for a long code, the same in frames that fail.
 _PROBE_SHARE = 0.02  # Of that. It meets two failures where counting just pays, and then goes on.
 _CAREFUL_WORK = 2e11  # A few minutes, for populations beyond those that the error asks for.
+_CHECKING_WORK = 1e10  # Some ten seconds, to look for a class of sets that the search has missed.
 _TUNING_WORK = (5e8, 1e10)  # The usual and the most for one step.
 _TUNING_DRAWS = (4096, 65_536)  # Fewer leave a class's shifts to noise; more change nothing.
 _TUNING_FLOATS = 2**26  # A step's draws are held on the host.
@@ -147,6 +148,7 @@ class PatternFinder(AbstractFinder):
             capacity=capacity,
             tuning_draws=int(min(draws, _TUNING_WORK[1] / frame, _TUNING_FLOATS / problem.code.n)),
             careful_work=_CAREFUL_WORK / iteration,
+            checking_work=_CHECKING_WORK / iteration,
             prune=0.003,
             rounds=3,
         )

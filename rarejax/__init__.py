@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from .reliability.probability import probability
     from .runner.devices import use_all_cores
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["Estimate", "evidence", "normalizing_constant", "probability", "use_all_cores"]
 
 # Names load on first use, so that `rarejax --help` does not wait for JAX.

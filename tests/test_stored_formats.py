@@ -4,10 +4,13 @@ import math
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import scipy.stats
 
+import rarejax
 from rarejax import coding
+from rarejax.coding.codes.lifting import lift
 from rarejax.runner.journal import read_runs
 from tests.stats import assert_agrees
 from tests.work import Meter
@@ -75,3 +78,47 @@ def test_a_killed_run_of_format_1_goes_on_to_the_exact_answer(name, tmp_path, mo
     else:
         exact = scipy.stats.binom.sf(1, 3, options["crossover"])
     assert_agrees(fer, math.log(exact), resolves=0.4 if name == "lis" else 0.25)
+
+
+# What release 0.2 added to format 1: weights, checkpoints of training and of `probability`, and
+# the new states of `auto`.
+def copied_from_0_2(folder):
+    return shutil.copytree(FORMAT_1.parent / "written_0.2", folder / "copy")
+
+
+def trained(out):
+    code = coding.Code(lift(np.outer(range(3), range(5)), 5))
+    decoder = {"bits": (4, 4), "step": 1.0, "scale": 0.375, "iterations": 6}
+    return coding.train(0, code, ebn0_db=6, rounds=1, steps=24, rel_error=None, out=out, **decoder)
+
+
+def beyond_five_sigma(out):
+    return rarejax.probability(0, lambda x: 5 - x[:, 0], 3, batched=True, out=out)
+
+
+def repeated_thrice(out):
+    code = coding.Code([[1, 1, 0], [0, 1, 1]])
+    return coding.error_rate(0, code, sigma=0.35, iterations=3, rel_error=0.02, out=out).fer
+
+
+def test_weights_and_training_of_release_0_2_open_whole(tmp_path, monkeypatch):
+    out, meter = copied_from_0_2(tmp_path) / "weights.json", Meter(monkeypatch)
+    stored = coding.load_weights(out)
+    assert (stored.scale.shape, stored.channel_scale.shape) == ((6, 3), (6, 5))
+    again = trained(out)
+    assert ([line["round"] for line in again.history], meter.calls) == ([0, 1], 0)
+    assert again.weights.digest() == stored.digest()
+
+
+@pytest.mark.parametrize(
+    ("run", "sigmas"), [(beyond_five_sigma, 5), (repeated_thrice, math.sqrt(3) / 0.35)]
+)
+def test_a_killed_run_of_release_0_2_goes_on_to_the_exact_answer(
+    run, sigmas, tmp_path, monkeypatch
+):
+    """False-alarm rate 1e-4 each."""
+    out, meter = copied_from_0_2(tmp_path) / f"{run.__name__}.jsonl", Meter(monkeypatch)
+    (stored,) = read_runs(out).values()
+    assert_agrees(run(out), scipy.stats.norm.logsf(sigmas), resolves=0.25)
+    assert "plan" in set(stored) - meter.saved
+    assert len(read_runs(out)) == 1

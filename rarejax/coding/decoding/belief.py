@@ -322,5 +322,6 @@ def _rule(
     if 2 ** (bits[0] - 1) + (degree + 1) * 2 ** (bits[1] - 1) > 2**15:
         raise ValueError(f"Sums of {degree} messages of {bits[1]} bits do not fit in 16 bits.")
     widths = bits[0], bits[1], (*bits, 15)[2]
-    kind = ByteMinSum if bytes_pay and ByteMinSum.fits(widths, degree) else FixedPointMinSum
+    in_bytes = bytes_pay and ByteMinSum.fits(widths, degree)
+    kind: type[FixedPointMinSum] = ByteMinSum if in_bytes else FixedPointMinSum
     return kind(widths, step, scale, offset, check_clip)

@@ -98,7 +98,7 @@ def _hard_draws(
         kept = (batch.outcomes.score >= -spare) & (batch.log_weights <= plan.log_cap)
         weights = np.exp(np.minimum(batch.log_weights, plan.log_cap), dtype=float)
         new = Frames.of(batch.points, weights, hardness_of(batch.outcomes, problem))
-        frames, drawn = frames.joined(new.select(kept)), drawn + len(kept)
+        frames, drawn = frames.joined(new.select(np.asarray(kept))), drawn + len(kept)
         failed = np.append(failed, batch.outcomes.failed[kept])
         if failed.sum() >= SETTINGS.failures or budget.exhausted:
             break

@@ -7,6 +7,7 @@ wrong, and steps on those frames alone undo what had mended the others.
 
 import dataclasses
 import math
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -36,7 +37,7 @@ def first_stage_of(problem: Problem, weights: Weights) -> Problem:
 
 
 @eqx.filter_jit
-def _proposed(key: Array, step_scale: Array, positions: Array) -> Float[Array, "chains n"]:
+def _proposed(key: Array, step_scale: Any, positions: Any) -> Float[Array, "chains n"]:
     return proposals(mixed_steps().rescaled(step_scale), key, positions)
 
 

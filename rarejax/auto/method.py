@@ -190,9 +190,11 @@ class Auto:
         )
         self.like = survey.ladder
         log_remainder = survey.log_constant if survey.reached else -math.inf
-        return dataclasses.replace(
-            plan, ladder=survey.ladder, log_remainder=log_remainder
-        ), survey.points
+        checks = settings.checking_populations
+        plan = dataclasses.replace(
+            plan, ladder=survey.ladder, log_remainder=log_remainder, checks=checks
+        )
+        return plan, survey.points
 
     @checked
     def plan(

@@ -26,7 +26,10 @@ class Fit:
         return float(log_sum(self.components.log_masses)) if len(self.components) else -math.inf
 
 
-@storable("Plan", ("components", "log_cap", "ladder", "log_covered", "log_remainder", "revision"))
+@storable(
+    "Plan",
+    ("components", "log_cap", "ladder", "log_covered", "log_remainder", "revision", "checks"),
+)
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """The mixture, the cap on a covered weight, and the levels of splitting for the remainder."""
@@ -37,6 +40,7 @@ class Plan:
     log_covered: float  # Rough figures from tuning, which only guide the effort.
     log_remainder: float
     revision: int = 0
+    checks: int = 0  # Populations to run even if the remainder looks negligible.
 
     def mixture(self, settings: Settings) -> AbstractProposal:
         """The proposal q of the estimate."""

@@ -226,7 +226,7 @@ class Referee:
         share += trust * max(self.plan.remainder_share - share, 0)
         wanted = min(settings.outlier * share / self.rel_error, settings.careful_populations)
         if remainder.work < settings.checking_work:
-            wanted = max(wanted, settings.checking_populations)
+            wanted = max(wanted, self.plan.checks)
         return remainder.replicas < wanted and remainder.work < settings.careful_work
 
     def _is_precise(self, total: Estimate) -> bool:

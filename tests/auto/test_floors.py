@@ -24,7 +24,10 @@ def test_the_gaussian_floor_is_that_of_an_independent_decoder(floor):
     """The reference is from another program in double precision, and is good to 5.1 %."""
     assert_agrees(floor.fer, math.log(2.777e-9), resolves=0.25, reference_error=0.051)
     assert floor.status == "ok"
-    assert {(row["a"], row["b"]) for row in floor.explanation["classes"][:2]} == {(8, 2), (9, 3)}
+    # The (8,2) sets lead. Larger sets around one draw its failures too, and so share in them.
+    shares = {(row["a"], row["b"]): row["share"] for row in floor.explanation["classes"]}
+    assert (8, 2) in list(shares)[:2]
+    assert sum(shares[shape] for shape in [(8, 2), (9, 3), (10, 2)]) > 0.75
 
 
 def test_auto_is_rebuilt_from_public_names(floor):

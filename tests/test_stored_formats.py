@@ -119,6 +119,6 @@ def test_a_killed_run_of_release_0_2_goes_on_to_the_exact_answer(
     """False-alarm rate 1e-4 each."""
     out, meter = copied_from_0_2(tmp_path) / f"{run.__name__}.jsonl", Meter(monkeypatch)
     (stored,) = read_runs(out).values()
-    assert_agrees(run(out), scipy.stats.norm.logsf(sigmas), resolves=0.25)
+    assert_agrees(run(out), scipy.stats.norm.logsf(sigmas), resolves=0.18)
     assert "plan" in set(stored) - meter.saved
     assert len(read_runs(out)) == 1

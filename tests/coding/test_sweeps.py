@@ -12,7 +12,7 @@ from rarejax.coding.codes.lifting import lift
 from rarejax.coding.decoding.belief import BeliefPropagation
 from rarejax.coding.decoding.circulant_sweep import CirculantSweep
 from rarejax.coding.decoding.gather_sweep import GatherSweep
-from rarejax.coding.decoding.min_sum import ByteMinSum
+from rarejax.coding.decoding.min_sum import ByteMinSum, FixedPointMinSum
 from rarejax.coding.decoding.weights import Weights
 from tests.coding import plain
 from tests.coding.test_belief import batch
@@ -116,3 +116,26 @@ def test_byte_lanes_hold_sums_that_a_byte_cannot(code, sweep):
     np.testing.assert_array_equal(batch(decoder, channel, SEEDS).llr, history[-1])
     np.testing.assert_array_equal(decoder.history(channel[0]).llr, np.array(history)[:, 0])
     assert not any(ByteMinSum.fits(bits, 4) for bits in [(9, 6, 8), (6, 7, 8), (6, 6, 9)])
+
+
+@pytest.mark.parametrize("bits", [(8, 6, 8), (8, 6, 7), (4, 4, 5), (8, 2, 3)])
+def test_every_exchange_of_a_reply_in_bytes_is_the_saturated_sum(bits):
+    rule, (message, limit) = ByteMinSum(bits, 1.0), (2 ** (b - 1) - 1 for b in bits[1:])
+    replies = np.arange(-message, message + 1)
+    whole = np.meshgrid(np.arange(-127, 128), replies, replies)
+    posterior, old, new = (jnp.asarray(x, jnp.int8) for x in whole)
+    restored = rule.restored(rule.held(posterior, old), rule.extrinsic(posterior, old), new)
+    expected = np.clip(whole[0] - whole[1] + whole[2], -limit, limit)
+    np.testing.assert_array_equal(restored, expected)
+    assert not ByteMinSum.fits((*bits[:2], bits[1]), 4)
+
+
+def test_every_scale_in_bytes_is_that_of_wide_lanes():
+    sizes = np.arange(32)
+    for scale in np.arange(1, 65) / 64:
+        narrow, wide = (
+            kind((6, 6, 8), 1.0, scale, 1.0).reply([jnp.asarray(sizes, kind.lane_type)])
+            for kind in (ByteMinSum, FixedPointMinSum)
+        )
+        np.testing.assert_array_equal(narrow, np.maximum(np.floor(scale * sizes) - 1, 0))
+        np.testing.assert_array_equal(wide, narrow)

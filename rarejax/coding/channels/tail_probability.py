@@ -10,8 +10,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.special
-import scipy.stats
+import scipy.special  # `scipy.stats` takes half a second, so it is left to load on first use.
 
 from ...proposals.tilted import KNOTS, RATES, Cells
 

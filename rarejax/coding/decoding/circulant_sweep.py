@@ -19,12 +19,12 @@ from .sweeps import (
     Padded,
     Words,
     decided_words,
-    difference_type,
     lane_bits,
     lanes_for,
     raw,
     read,
     reads_syndrome,
+    result_type,
     search_layers,
     tilts,
     write,
@@ -94,7 +94,7 @@ class CirculantSweep(AbstractSweep):
             jnp.zeros(len(self.finals) * 2 * self.width, dtype),
             jnp.zeros(len(self.homes) * self._reply_stride, dtype),
             jnp.zeros(slots, neutral.dtype),
-            jnp.zeros(slots, difference_type(schedule, dtype)),
+            jnp.zeros(slots, result_type(schedule.rule.held, dtype)),
             jnp.full(slots, neutral),
         )
 
@@ -192,7 +192,7 @@ class CirculantSweep(AbstractSweep):
             last = read(work.replies, edge * self._reply_stride, width)
             last = (raw(last) & keep).view(last.dtype)
             if keeps_both:
-                own = own._replace(without=put(own.without, rule.without(posterior, last), slot))
+                own = own._replace(without=put(own.without, rule.held(posterior, last), slot))
             if tilt is not None:
                 posterior += self._at(tilt, self.shifted, edge)
             messages = put(own.messages, rule.extrinsic(posterior, last), slot)
@@ -208,7 +208,8 @@ class CirculantSweep(AbstractSweep):
             new = read(replies, start, width)
             if not self.layered:
                 return columns, write(replies, new, start + size), after
-            total = rule.total([get(work.without if keeps_both else messages, slot), new])
+            message = get(messages, slot)
+            total = rule.restored(get(work.without, slot) if keeps_both else message, message, new)
             home = get(self.homes, edge) * self.lanes
             return write(columns, total, home, home + size), replies, after
 

@@ -5,6 +5,7 @@ import operator
 from collections.abc import Sequence
 from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -140,10 +141,12 @@ class FixedPointMinSum(AbstractFoldingRule):
         size, sign = self._smallest(messages)
         return (size ^ sign) - sign
 
+    def _scaled(self, size: Array) -> Array:
+        return (size * self.numerator) >> _SCALE_BITS
+
     def reply(self, messages: Sequence[Array]) -> Array:
         size, sign = self._smallest(messages)
-        scaled = ((size * self.numerator) >> _SCALE_BITS).astype(self.lane_type)
-        return (jnp.clip(scaled - self.offset, 0, self.reply_limit) ^ sign) - sign
+        return (jnp.clip(self._scaled(size) - self.offset, 0, self.reply_limit) ^ sign) - sign
 
 
 class ByteMinSum(FixedPointMinSum):
@@ -155,17 +158,49 @@ class ByteMinSum(FixedPointMinSum):
     sends_differences: ClassVar[bool] = False
     lane_type: ClassVar[type] = jnp.int8
 
+    fraction: tuple[int, int] = eqx.field(static=True)  # The scale, in its lowest terms.
+
+    def __init__(
+        self,
+        bits: tuple[int, int, int],
+        step: float,
+        scale: float = 1.0,
+        offset: float = 0.0,
+        check_clip: float | None = None,
+    ):
+        super().__init__(bits, step, scale, offset, check_clip)
+        self.fraction = float(scale).as_integer_ratio()
+
     @staticmethod
     def fits(bits: tuple[int, int, int], degree: int) -> bool:
         """Whether a byte holds these widths, if a bit has at most `degree` checks."""
         channel, message, posterior = (2 ** (width - 1) - 1 for width in bits)
-        return max(channel, min(posterior, channel + degree * message), 3 * message) <= _SIZE
+        largest = max(channel, min(posterior, channel + degree * message), 3 * message)
+        return largest <= _SIZE and message < posterior
 
     def without(self, posterior: Array, reply: Array) -> Array:
         return posterior.astype(jnp.int16) - reply
 
     def total(self, values: Sequence[Array]) -> Array:
         return super().total(values).astype(jnp.int8)
+
+    def held(self, posterior: Array, reply: Array) -> Array:
+        """The difference modulo 256. The message has its sign."""
+        return (posterior - reply).view(jnp.uint8)
+
+    def restored(self, held: Array, message: Array, reply: Array) -> Array:
+        """Differences of one sign keep their order modulo 256, so they saturate as unsigned."""
+        limit = jnp.minimum(self.posterior_limit, _SIZE).astype(jnp.int8)
+        least, most = ((bound - reply).view(jnp.uint8) for bound in (-limit, limit))
+        bounded = jnp.where(message < 0, jnp.maximum(held, least), jnp.minimum(held, most))
+        return bounded.view(jnp.int8) + reply
+
+    def _scaled(self, size: Array) -> Array:
+        """A size times up to 8 fits a byte, and a known factor compiles to a few additions."""
+        size, (top, bottom) = size.view(jnp.uint8), self.fraction
+        if bottom > 8:
+            size, top, bottom = size * (top // 8) + size * (top % 8) // 8, 1, bottom // 8
+        return (size * top // bottom).view(jnp.int8)
 
     def extrinsic(self, posterior: Array, reply: Array) -> Array:
         far = 2 * self.message_limit  # From here out, every difference saturates alike.

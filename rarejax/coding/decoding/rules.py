@@ -55,6 +55,14 @@ class AbstractRule(eqx.Module):
         """A posterior less one check's reply, not saturated."""
         return posterior - reply
 
+    def held(self, posterior: Array, reply: Array) -> Array:
+        """As much of `without` as `restored` needs beside the bit's message."""
+        return self.without(posterior, reply)
+
+    def restored(self, held: Array, message: Array, reply: Array) -> Array:
+        """The posterior with a check's new reply."""
+        return self.total([held, reply])
+
     def exchange(self, posterior: Array, old: Array, new: Array) -> Array:
         """A posterior in which one check's reply has been replaced."""
         return self.total([self.without(posterior, old), new])

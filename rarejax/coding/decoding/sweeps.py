@@ -103,10 +103,10 @@ def search_layers(parities: Callable[[Array], Words], layers: int, suspects: Wor
     )[1]
 
 
-def difference_type(schedule: AbstractSchedule, dtype: Any) -> Any:
-    """That of a posterior less a reply."""
+def result_type(operation: Callable[[Array, Array], Array], dtype: Any) -> Any:
+    """That of an operation on a posterior and a reply."""
     value = jax.ShapeDtypeStruct((), dtype)
-    return jax.eval_shape(schedule.rule.without, value, value).dtype
+    return jax.eval_shape(operation, value, value).dtype
 
 
 def lanes_for(size: int, least: int) -> int:

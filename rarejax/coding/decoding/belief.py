@@ -35,8 +35,8 @@ MAX_LLR_CLIP = 80.0  # exp(-80) is still a normal float32.
 _LONG = 60_000  # Edges.
 _DEVICE_THREADS = 2**18  # About as many as a large GPU holds at once.
 _FRAMES_PER_LANE = 32  # Their iterations then outweigh the wait for a batch's last, slow frame.
-_LEAST_LAYERED_CIRCULANT = 12  # Smaller ones would not fill the vectors with the most lanes.
-_LEAST_FLOODED_CIRCULANT = 48  # Below this, wide lanes flood as fast and compile sooner.
+_LEAST_CIRCULANT = 12  # Smaller ones would not fill the vectors with the most lanes.
+_LEAST_FLOODED_CIRCULANT = 48  # Below this, wide lanes flood as fast, if on floats with no weights.
 
 
 class BeliefPropagation(AbstractDecoder):
@@ -235,9 +235,10 @@ def _sweep(code: Code, schedule: AbstractSchedule) -> AbstractSweep | None:
         return None
     blocks, layered = find_circulants(code.matrix), isinstance(schedule, Layered)
     item_size = schedule.rule.neutral().dtype.itemsize
+    whole = blocks.size >= _LEAST_CIRCULANT
     if layered:
-        whole = blocks.size >= _LEAST_LAYERED_CIRCULANT and blocks.one_in_each_block
-    else:
+        whole &= blocks.one_in_each_block
+    elif item_size == 4 and schedule.weighting is None:
         whole = blocks.size >= _LEAST_FLOODED_CIRCULANT
     if whole and _keeps_blocks(schedule.weighting, code.m // blocks.size):
         return CirculantSweep(blocks, code.matrix.shape, item_size, layered)

@@ -1,5 +1,6 @@
 """Belief propagation on whole circulants, as hardware has it (Mansour and Shanbhag, 2003)."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,9 +27,9 @@ from .sweeps import (
     reads_syndrome,
     result_type,
     search_layers,
-    tilts,
     write,
 )
+from .weighting import Factors, Weighting
 
 # Narrower edges spend more on their addresses than on their arithmetic.
 _LEAST_WIDTH, _LEAST_BYTE_WIDTH = 256, 1024
@@ -110,7 +111,12 @@ class CirculantSweep(AbstractSweep):
     def _at(self, values: Array, table: Array, index: Array) -> Array:
         return read(values, get(table, index) * self.lanes, self.width)
 
-    def _doubled(self, values: Array, out: Array | None = None) -> Array:
+    def _doubled(
+        self,
+        values: Array,
+        out: Array | None = None,
+        change: Callable[[Array, Array], Array] = lambda _, column: column,
+    ) -> Array:
         """Each block column of `values`, which have a row for each bit, twice over."""
         lanes, flat = values.shape[1], values.ravel()
         size, width = self.size * lanes, self._span * lanes
@@ -119,9 +125,34 @@ class CirculantSweep(AbstractSweep):
 
         def copy(column: Array, out: Array) -> Array:
             home = column * 2 * width
-            return write(out, read(flat, column * size, width), home, home + size)
+            return write(out, change(column, read(flat, column * size, width)), home, home + size)
 
         return lax.fori_loop(0, len(self.finals), copy, out)
+
+    def _flat(self, factors: Factors) -> Factors:
+        """One for each place of an edge, unless all places share it."""
+        shape = self._span, self.lanes
+        return Factors(*(jnp.broadcast_to(x, shape).ravel() if x.size > 1 else x for x in factors))
+
+    def _doubled_tilts(self, weighting: Weighting, frames: Frames) -> Array:
+        """Each stage has a loop of its own, since a fused one would not vectorize."""
+        columns = len(self.finals)
+        by_column = weighting.of_bits(self.size * jnp.arange(columns), frames.iteration)
+
+        def spread(factor: Array) -> Callable[[Array], Array]:
+            if factor.size == 1:
+                return lambda _: factor
+            table = jnp.broadcast_to(factor, (columns, self.lanes))
+            if self.lanes > 1:
+                table = lax.map(lambda lanes: jnp.tile(lanes, self._span), table)
+            return functools.partial(get, table)
+
+        scale, offset = map(spread, by_column)
+
+        def tilt(column: Array, channel: Array) -> Array:
+            return weighting.tilt(channel, Factors(scale(column), offset(column)))
+
+        return self._doubled(frames.channel, change=tilt)
 
     def _doubled_words(self, decided: Words) -> Words:
         return self._doubled(write(jnp.zeros(self.rows, decided.dtype), decided, 0)[:, None])
@@ -140,22 +171,20 @@ class CirculantSweep(AbstractSweep):
     def iterate(
         self, schedule: AbstractSchedule, frames: Frames, work: _Work
     ) -> tuple[Padded, _Work]:
-        tilt, decided, weighting = tilts(schedule, frames), None, schedule.weighting
-        tilt = None if tilt is None else self._doubled(tilt)
+        tilt, decided, weighting = None, None, schedule.weighting
+        if weighting is not None and weighting.weighs_channel:
+            tilt = self._doubled_tilts(weighting, frames)
         if reads_syndrome(schedule):
             decided = self._doubled_words(decided_words(schedule, frames))
         keep = -(frames.iteration > 0).astype(raw(work.replies).dtype)
         keep = keep if self.lanes == 1 else jnp.tile(keep, self._span)
 
         def update(row: Array, work: _Work) -> _Work:
+            if weighting is None:
+                return self._block_row(schedule.rule, row, work, keep, tilt, lambda plain: plain)
             odd = None if decided is None else lane_bits(self._parities(decided, row), self.lanes)
-
-            def weighed(plain: Array) -> Array:
-                if weighting is None:
-                    return plain
-                by_check = plain.reshape(-1, self.lanes)
-                return weighting.replies(by_check, row * self.size, frames.iteration, odd).ravel()
-
+            factors = self._flat(weighting.of_checks(row * self.size, frames.iteration, odd))
+            weighed = functools.partial(weighting.replies, factors=factors)
             return self._block_row(schedule.rule, row, work, keep, tilt, weighed)
 
         work = work._replace(columns=self._doubled(frames.posterior, work.columns))

@@ -145,7 +145,8 @@ class GatherSweep(AbstractSweep):
                 if decided is not None:
                     odd = lane_bits(self._parities(decided, layer), lanes)
                 by_slot, checks = new.reshape(*self.bits.shape[1:], -1), get(self.check_rows, layer)
-                new = weighting.replies(by_slot, checks, frames.iteration, odd).ravel()
+                new = weighting.replies(by_slot, weighting.of_checks(checks, frames.iteration, odd))
+                new = new.ravel()
             replies = put(work.replies, new, layer)
             total = rule.total([get(without, side), get(replies, layer)])
             posteriors = self._stored(work.posteriors, total, layer)

@@ -32,7 +32,7 @@ class AbstractSchedule(eqx.Module):
         if self.weighting is None or not self.weighting.weighs_channel:
             return None
         bits = jnp.arange(len(channel)) if self.graph.order is None else self.graph.order
-        return self.weighting.tilt(channel, bits, iteration)
+        return self.weighting.tilt(channel, self.weighting.of_bits(bits, iteration))
 
     def _weighed(
         self, plain: Array, checks: Checks, decided: Bool[Array, "n lanes"], iteration: Array
@@ -40,7 +40,8 @@ class AbstractSchedule(eqx.Module):
         assert self.weighting is not None
         odd = self.graph.parities(checks, decided.astype("int16")) > 0
         by_slot = plain.reshape(*checks.bits.shape, -1)
-        return self.weighting.replies(by_slot, checks.rows, iteration, odd).reshape(plain.shape)
+        factors = self.weighting.of_checks(checks.rows, iteration, odd)
+        return self.weighting.replies(by_slot, factors).reshape(plain.shape)
 
     @abc.abstractmethod
     def no_replies(self, channel: Values) -> Replies:

@@ -71,7 +71,9 @@ def tilts(schedule: AbstractSchedule, frames: Frames) -> Padded | None:
     if schedule.weighting is None or not schedule.weighting.weighs_channel:
         return None
     bits = jnp.minimum(jnp.arange(len(frames.channel)), schedule.graph.n - 1)
-    return schedule.weighting.tilt(frames.channel, bits, frames.iteration)
+    return schedule.weighting.tilt(
+        frames.channel, schedule.weighting.of_bits(bits, frames.iteration)
+    )
 
 
 def reads_syndrome(schedule: AbstractSchedule) -> bool:

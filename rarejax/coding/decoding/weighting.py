@@ -1,17 +1,27 @@
 """Weighted min-sum: the arithmetic that applies `Weights` to lanes at different iterations."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int
 
 from ..codes.code import Code
 from .graph import take
+from .rules import as_bits, as_float
 from .weights import COLUMN_TABLES, Table, Weights
 
 # Fixed point rounds weights to multiples of this. Products are then exact in float32, so a result
 # does not depend on whether a compiler fuses the multiplication with the subtraction.
 RESOLUTION = 2.0**-12
+
+
+class Factors(NamedTuple):
+    """The weights of some nodes in each lane, in the units of the number format."""
+
+    scale: Float[Array, "... lanes"]
+    offset: Float[Array, "... lanes"]
 
 
 class Weighting(eqx.Module):
@@ -33,46 +43,60 @@ class Weighting(eqx.Module):
     def weighs_channel(self) -> bool:
         return self.weights.channel_scale is not None or self.weights.channel_offset is not None
 
-    def replies(
+    def of_checks(
         self,
-        plain: Shaped[Array, "... lanes"],
         rows: Int[Array, "..."],
         iteration: Int[Array, " lanes"],
         unsatisfied: Bool[Array, "... lanes"] | None,
-    ) -> Array:
-        """Weigh plain min-sum's replies from the checks `rows`."""
-
-        def chosen(usual: Table | None, apart: Table | None, default: float) -> Array:
-            value = _looked_up(usual, default, rows, self.m, iteration)
-            if apart is None or unsatisfied is None:
-                return value
-            return jnp.where(unsatisfied, _looked_up(apart, 0, rows, self.m, iteration), value)
-
-        scale = chosen(self.weights.scale, self.weights.unsatisfied_scale, 1)
-        offset = chosen(self.weights.offset, self.weights.unsatisfied_offset, 0)
-        return self._weighed(plain, scale, offset, self.reply_limit)
-
-    def tilt(
-        self,
-        channel: Shaped[Array, "... lanes"],
-        bits: Int[Array, "..."],
-        iteration: Int[Array, " lanes"],
-    ) -> Array:
-        """The weighted channel values of `bits`, less the unweighted ones."""
-        scale = _looked_up(self.weights.channel_scale, 1, bits, self.n, iteration)
-        offset = _looked_up(self.weights.channel_offset, 0, bits, self.n, iteration)
-        return self._weighed(channel, scale, offset, self.channel_limit) - channel
-
-    def _weighed(self, value: Array, scale: Array, offset: Array, limit: Array) -> Array:
-        size = jnp.abs(value).astype(jnp.float32)
-        if self.step is None:
-            size = scale * size - offset
-        else:
-            scale, offset = (
-                jnp.round(x / RESOLUTION) * RESOLUTION for x in (scale, offset / self.step)
+    ) -> Factors:
+        """Those of the checks `rows`, for `replies`."""
+        weights = self.weights
+        usual = self._factors(weights.scale, weights.offset, rows, self.m, iteration)
+        if unsatisfied is None or not self.reads_syndrome:
+            return usual
+        tables = weights.unsatisfied_scale, weights.unsatisfied_offset
+        apart = self._factors(*tables, rows, self.m, iteration)
+        return Factors(
+            *(
+                value if table is None else jnp.where(unsatisfied, other, value)
+                for table, value, other in zip(tables, usual, apart, strict=True)
             )
-            size = jnp.round(scale * size - offset)
-        size = jnp.clip(size, 0, limit).astype(value.dtype)
+        )
+
+    def of_bits(self, bits: Int[Array, "..."], iteration: Int[Array, " lanes"]) -> Factors:
+        """Those of the channel values of `bits`, for `tilt`."""
+        tables = self.weights.channel_scale, self.weights.channel_offset
+        return self._factors(*tables, bits, self.n, iteration)
+
+    def replies(self, plain: Array, factors: Factors) -> Array:
+        """Weigh plain min-sum's replies."""
+        return self._weighed(plain, factors, self.reply_limit)
+
+    def tilt(self, channel: Array, factors: Factors) -> Array:
+        """The weighted channel values, less the unweighted ones."""
+        return self._weighed(channel, factors, self.channel_limit) - channel
+
+    def _factors(
+        self,
+        scales: Table | None,
+        offsets: Table | None,
+        nodes: Array,
+        count: int,
+        iteration: Array,
+    ) -> Factors:
+        scale = _looked_up(scales, 1, nodes, count, iteration)
+        offset = _looked_up(offsets, 0, nodes, count, iteration)
+        if self.step is None:
+            return Factors(scale, offset)
+        return Factors(
+            *(jnp.round(x / RESOLUTION) * RESOLUTION for x in (scale, offset / self.step))
+        )
+
+    def _weighed(self, value: Array, factors: Factors, limit: Array) -> Array:
+        size = factors.scale * jnp.abs(value).astype(jnp.float32) - factors.offset
+        size = size if self.step is None else jnp.round(size)
+        # Sizes of floats compare as integers, which spares the NaN handling of a float minimum.
+        size = as_float(jnp.clip(as_bits(size), 0, as_bits(limit))).astype(value.dtype)
         return jnp.where(value < 0, -size, size)
 
     def commutes_with(self, code: Code, image: Int[np.ndarray, " n"]) -> bool:

@@ -2,7 +2,8 @@
 
 A first run finds the rate and its leading class. In the others, every component that holds most of
 the bits of a set of that class is struck out after the search and after each round of tuning, so
-that splitting alone must find that part of the rate, or the status must object.
+that splitting alone can meet it. Once splitting has, the sets that it finds are let in. With
+`--for-good` tuning never lets them in, and splitting must supply it or the status object.
 """
 
 import collections
@@ -22,7 +23,8 @@ def main() -> None:
     flags.add_argument("--ebn0", type=float, default=5.0)
     flags.add_argument("--iterations", type=int, default=50)
     flags.add_argument("--runs", type=int, default=20)
-    flags.add_argument("--max-frames", type=float, default=5e5)
+    flags.add_argument("--max-frames", type=float, default=2e6)
+    flags.add_argument("--for-good", action="store_true")
     args = common.start(flags)
     code = coding.load_code("hamming:7" if args.quick else args.code)
     options = {"ebn0_db": 14 if args.quick else args.ebn0, "iterations": args.iterations}
@@ -42,13 +44,21 @@ def main() -> None:
         def find(self, *arguments):
             return allowed(super().find(*arguments))
 
-        def find_near(self, *arguments):
-            return allowed(super().find_near(*arguments))
-
     class Deprived(auto.Auto):
+        tuning = met = False
+
         def tune(self, *arguments):
+            self.tuning = True
             fit = super().tune(*arguments)
+            self.tuning = False
+            if self.met and not args.for_good:
+                return fit
             return type(fit)(allowed(fit.components), fit.variance)
+
+        def _find_near(self, *arguments):
+            new = super()._find_near(*arguments)
+            self.met |= not self.tuning and len(allowed(new)) < len(new)
+            return allowed(new) if self.tuning and not self.met else new
 
     channel = coding.AWGN(coding.sigma_from_db(options["ebn0_db"], code.rate))
     decoder = coding.BeliefPropagation(code, iterations=args.iterations)

@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -16,6 +17,7 @@ def pytest_configure():
     The tests spend most of their time compiling. XLA aborts on a flag that it does not know, so the
     flags are tried in another process first.
     """
+    gc.set_threshold(20_000)
     if "XLA_FLAGS" not in os.environ:
         flags = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
         trial = [sys.executable, "-c", "import jax; jax.devices()"]
@@ -30,7 +32,15 @@ def compilation_cache(tmp_path_factory):
     import jax
 
     os.environ["JAX_COMPILATION_CACHE_DIR"] = folder = str(tmp_path_factory.mktemp("compiled"))
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def no_sweeps_over_old_programs():
+    """JAX's caches grow to millions of objects, which each full collection would visit again."""
+    gc.freeze()
 
 
 @pytest.fixture

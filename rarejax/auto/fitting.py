@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Key
 
 from ..core.logspace import effective_size, log_sum
-from ..proposals.components import Components, refit
+from ..proposals.components import Components, Failures, refit
 from ..runner.budget import Budget
 from ..runner.evaluator import Evaluator
 from .draws import collect_failures, draws
@@ -21,6 +21,15 @@ _POORLY_COVERED = 100  # A weight over the probability. It would add as much var
 
 # From a key, failures that are poorly covered and the components so far: more components.
 FindNear = Callable[[Array, np.ndarray, Components], Components]
+
+
+def tuning_failures(
+    key: Key[Array, ""], evaluator: Evaluator, parts: Components, settings: Settings, budget: Budget
+) -> Failures:
+    """Those among the draws of one cross-entropy step."""
+    mixture = parts.mixture(settings.capacity, settings.exploring)
+    batches = -(-settings.tuning_draws // evaluator.batch)
+    return collect_failures(draws(key, evaluator, mixture, 0, batches), len(parts), budget)
 
 
 def fit_mixture(
@@ -37,7 +46,7 @@ def fit_mixture(
     form's in any case, so that gradient steps do not lower the cap and enlarge the remainder.
     """
     calls, work = budget.calls, budget.work
-    variance, batches = 0.0, -(-settings.tuning_draws // evaluator.batch)
+    variance = 0.0
     for step in range(settings.tuning_steps):
         if len(parts) == 0 or budget.calls_spent > settings.planning_share:
             break
@@ -46,10 +55,7 @@ def fit_mixture(
         budget.show(f"tuning {len(parts)} components")
         draw_key, find_key = jr.split(jr.fold_in(key, step))
         parts = parts.heaviest(settings.capacity).by_width()
-        mixture = parts.mixture(settings.capacity, settings.exploring)
-        failures = collect_failures(
-            draws(draw_key, evaluator, mixture, 0, batches), len(parts), budget
-        )
+        failures = tuning_failures(draw_key, evaluator, parts, settings, budget)
         parts = refit(parts, failures).heaviest(settings.capacity, settings.prune)
         if len(failures.labels):
             variance = float(failures.drawn.sum() / effective_size(failures.log_terms))

@@ -9,12 +9,14 @@ from jaxtyping import Array
 
 from ..core.estimate import Estimate
 from ..core.keys import host_generator
-from ..proposals.components import Components
+from ..core.logspace import log_sum
+from ..estimators.direct import KEPT_HITS
+from ..proposals.components import Components, refit
 from ..runner.budget import Budget
 from ..runner.counting import first_failures
 from ..runner.evaluator import Evaluator
 from .draws import log_weights_at
-from .fitting import on_trial
+from .fitting import on_trial, tuning_failures
 from .plan import Fit, Plan
 from .tally import Tally
 from .witnesses import Observer, Points, Testimony, Uncovered, relaxed, unexplained
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
     from .method import Auto
 
 _UNSEEN_SHARE = 0.005  # Of the probability. Witnesses to less than this change nothing.
+_TELLING_SHARE = 0.04  # A region this large that splitting missed casts doubt on any error.
 _PILOT_WORTH = 3  # Independent failures. A pilot's states are kin, and its figure is rough.
 _CHAINS = 64  # That carry a finder's uncovered failures to typical ones, in each round.
 _STEPS_PER_CHAIN = 128  # Fewer chains run if a limit on calls would leave each fewer steps.
@@ -99,6 +102,10 @@ class Inquest:
         self._unweighed = len(observer.sightings) > 0
         return fit
 
+    def _new_testimonies(self) -> list[Testimony]:
+        piloted, self._piloted = self._piloted, []
+        return [*self._observer.take_testimonies(), *piloted]
+
     def heard(self, probe_key: Array, key: Array, plan: Plan, budget: Budget) -> Plan:
         """The plan, revised if earlier steps saw far more uncovered failures than its pilot did.
 
@@ -106,7 +113,7 @@ class Inquest:
         """
         log_matters = plan.log_covered + math.log(_UNSEEN_SHARE)
         _, probe = budget.journal.recall("probe", (0, None))
-        testimonies = [*self._observer.testimonies, *self._piloted]
+        testimonies = self._new_testimonies()
         if probe is not None and probe.survivors and probe.log_interval(0.999)[0] > log_matters:
             points = first_failures(probe_key, probe, self._method.event.dim)
             log_term = probe.log_value - math.log(max(len(points), 1))
@@ -120,9 +127,52 @@ class Inquest:
         log_expected = plan.log_remainder + math.log(self._method.settings.surprise)
         if worst is not None and worst.log_least > log_expected and affordable:
             plan = self._method.revise(key, plan, worst.points, budget) or plan
+        left += self._still_uncovered(plan)
         if (left or self._unweighed) and not budget.exhausted:
             budget.checkpoint(witnesses=(left, self._unweighed))
         return plan
+
+    def followed(
+        self, key: Array, plan: Plan, total: Estimate, tally: Tally, budget: Budget
+    ) -> tuple[float | None, Points]:
+        """Weigh the regions where populations ended, by draws from the finder's components there.
+
+        Returns the log of their uncovered probability, if it is more than the estimate allows for,
+        and the heaviest of those failures.
+        """
+        assert tally.leads is not None
+        method, (find_key, draw_key) = self._method, jr.split(key)
+        settings, none = method.settings, tally.leads[:0]
+        if len(plan.components) == 0:
+            return None, none
+        budget.show("following up the populations")
+        new = method.finder.find_near(
+            find_key, self.evaluator, budget, tally.leads, plan.components
+        ).heaviest(settings.capacity)
+        uncovered = self._uncovered(plan.components, plan.log_covered, plan.log_cap)
+        for step_key in jr.split(draw_key, settings.tuning_steps):
+            if len(new := new.by_width()) == 0 or budget.refuses(settings.batch):
+                break
+            seen = tuning_failures(step_key, self.evaluator, new, settings, budget)
+            seen = seen.select(uncovered(seen.points))
+            log_seen = float(log_sum(np.append(seen.log_weights, -np.inf)))
+            log_seen -= math.log(seen.drawn.sum())
+            if log_seen > self._log_allowed(total, tally):
+                return log_seen, seen.points[np.argsort(-seen.log_weights)[:KEPT_HITS]]
+            if log_seen < total.log_value + math.log(_UNSEEN_SHARE):
+                break
+            new = refit(new, seen)  # It may be the flank of a larger region.
+        return None, none
+
+    def _still_uncovered(self, plan: Plan) -> list[Testimony]:
+        uncovered = self._uncovered(plan.components, plan.log_covered, plan.log_cap)
+        log_matters = plan.log_covered + math.log(_UNSEEN_SHARE)
+        return unexplained(self._new_testimonies(), uncovered, log_matters)
+
+    def witnesses(self, plan: Plan, budget: Budget) -> tuple[list[Testimony], bool]:
+        """The record for `belies`, with what a try at revising saw and this plan does not cover."""
+        recorded, unweighed = budget.journal.recall("witnesses", ([], False))
+        return [*recorded, *self._still_uncovered(plan)], unweighed
 
     def belies(self, plan: Plan, total: Estimate, tally: Tally, budget: Budget) -> bool:
         """Whether earlier steps saw uncovered failures that matter, and that splitting lacks."""
@@ -131,7 +181,15 @@ class Inquest:
         testimonies, unweighed = budget.journal.recall("witnesses", ([], False))
         if unweighed and not tally.remainder.survivors:
             return True
-        log_error = total.log_value + math.log(max(total.rel_error, _UNSEEN_SHARE))
-        log_allowed = float(np.logaddexp(tally.remainder.log_value, log_error))
         uncovered = self._uncovered(plan.components, plan.log_covered, plan.log_cap)
-        return bool(unexplained(testimonies, uncovered, log_allowed))
+        return bool(unexplained(testimonies, uncovered, self._log_allowed(total, tally)))
+
+    def _log_allowed(self, total: Estimate, tally: Tally) -> float:
+        """The uncovered probability that an estimate has room for: its remainder and its error.
+
+        But splitting that has missed most of what matters cannot vouch for the rest either.
+        """
+        log_found, surprise = tally.remainder.log_value, self._method.settings.surprise
+        log_error = total.log_value + math.log(max(total.rel_error, _UNSEEN_SHARE))
+        log_missed = max(log_found + math.log(surprise), total.log_value + math.log(_TELLING_SHARE))
+        return min(float(np.logaddexp(log_found, log_error)), log_missed)

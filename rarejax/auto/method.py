@@ -117,17 +117,26 @@ class Auto:
         while True:
             self.finder.restore(memory)
             total, tally = self.estimate(key, plan, budget, revisable=True)
-            if (evidence := self._evidence(plan, tally, budget)) is None:
-                break
             revise_key = jr.fold_in(plan_key, self.settings.rounds + len(tally.blamed))
-            new = self.revise(revise_key, plan, self._missed(key, plan, tally, budget), budget)
+            if (evidence := self._evidence(plan, tally, budget)) is not None:
+                missed = self._missed(key, plan, tally, budget)
+            elif tally.leads is not None and not budget.exhausted:
+                lead_key = jr.fold_in(revise_key, tally.climbs)
+                evidence, missed = self._inquest.followed(lead_key, plan, total, tally, budget)
+                tally = dataclasses.replace(tally, leads=None, followed=True)
+            else:
+                break
+            new, blamed = None, tally.blamed
+            if evidence is not None and len(blamed) < self.settings.revisions:
+                new, blamed = self.revise(revise_key, plan, missed, budget), (*blamed, evidence)
             if not budget.exhausted:
-                blamed = (*tally.blamed, evidence)
+                changed = {}
                 if new is not None:  # Samples that shaped a mixture would bias its estimate.
-                    plan, memory = new, self.finder.memory()
+                    changed["plan"] = plan, memory = new, self.finder.memory()
                     tally = Tally.empty(len(plan.components), self.event.dim)
                 tally = dataclasses.replace(tally, blamed=blamed)
-                budget.checkpoint(plan=(plan, memory), coverage=tally)
+                witnesses = self._inquest.witnesses(plan, budget)
+                budget.checkpoint(coverage=tally, witnesses=witnesses, **changed)
         _, probe = budget.journal.recall("probe", (0, None))
         if probe is not None and budget.exhausted and not total.survivors:
             return Result(budget.settle(probe), tally.failures)  # At least a sound bound.
@@ -220,7 +229,10 @@ class Auto:
                 break
             last_share = share if len(fit.components) else math.inf
             components = fit.components.joined(on_trial(new, plan.log_remainder))
-        return plan
+        return self._suspicious(plan) if turn else plan
+
+    def _suspicious(self, plan: Plan) -> Plan:
+        return dataclasses.replace(plan, checks=plan.checks * self.settings.suspicion)
 
     @checked
     def covered(self, key: Key[Array, ""], plan: Plan, budget: Budget) -> Iterator[Estimate]:
@@ -241,7 +253,7 @@ class Auto:
     ) -> tuple[Estimate, Tally]:
         """Both parts, with work going where the variance is, until their sum meets the target.
 
-        If the plan is `revisable`, this also ends at a failure that calls for a revision.
+        If the plan is `revisable`, this also ends at failures that may call for a revision.
         """
         referee = Referee(plan, self.settings, budget.rel_error)
         covered_key, remainder_key = _keys_of_parts(key, plan)
@@ -249,7 +261,9 @@ class Auto:
         def done(tally: Tally) -> bool:
             if budget.exhausted or referee.next_part(tally) is None:
                 return True
-            return revisable and self._evidence(plan, tally, budget) is not None
+            return revisable and (
+                referee.awaits_follow_up(tally) or self._evidence(plan, tally, budget) is not None
+            )
 
         def steps(tally: Tally) -> Iterator[Tally]:
             mixture, splitting = plan.mixture(self.settings), self._splitting(remainder_key, plan)
@@ -263,7 +277,7 @@ class Auto:
                     tally = tally.with_draws(batch, plan.log_cap)
                 elif (populations := next(climbing, None)) is not None:
                     budget.charge(populations.estimate)
-                    tally = tally.with_populations(populations)
+                    tally = tally.with_populations(populations, self.settings.leads * revisable)
                 else:
                     return
                 yield tally
@@ -272,7 +286,8 @@ class Auto:
         tally = run_until(
             done, empty, steps, referee.total, budget, "coverage" if revisable else None
         )
-        return budget.settle(referee.total(tally)), tally
+        total = budget.settle(referee.total(tally))
+        return total.objecting(budget.exhausted, referee.is_unchecked(tally)), tally
 
     @checked
     def revise(
@@ -290,7 +305,7 @@ class Auto:
         log_weights = log_weights_at(self.evaluator, new.mixture(self.settings), failures)
         if np.mean(log_weights <= new.log_cap) < 0.5:
             return None
-        return dataclasses.replace(new, revision=plan.revision + 1)
+        return dataclasses.replace(self._suspicious(new), revision=plan.revision + 1)
 
     def _find_near(
         self, budget: Budget, key: Array, failures: np.ndarray, known: Components

@@ -89,7 +89,8 @@ class Settings:
     careful_work: float = math.inf
     """and as long as they have taken less work than this, in the event's unit."""
     checking_populations: int = 32
-    """A remainder that looks negligible may be a region that few chains meet. So many are run,"""
+    """A remainder that looks negligible may be a region that few chains meet. So many small
+    populations are run, or as many chains in larger ones,"""
     checking_work: float = 0.0
     """as long as they have taken less work than this."""
     effective_populations: float = 6
@@ -108,6 +109,13 @@ class Settings:
     """Draws over the cap estimate the remainder too, and without bias. So by Markov's inequality
     they show this many times its true value in at most one run in this many, and really far fewer.
     """
+
+    # Following up the failures that splitting meets.
+    leads: int = 0
+    """Populations whose last failure goes to the finder, however light they were. One that comes
+    late to a missed region gives it far too little weight, but shows where it is."""
+    suspicion: int = 3
+    """The checks grow by this once splitting has shown the finder a region: others may hide too."""
 
     def __post_init__(self) -> None:
         if self.batch < 1 or self.batch & (self.batch - 1):

@@ -20,6 +20,7 @@ from .plan import Plan
 from .settings import Settings
 
 _MATTERS = 0.02  # A part of the total under this, or under the error, changes no conclusion.
+_WORTH_CHECKING = 0.1  # The error at which a figure could be quoted, whatever the target.
 _RULE_OF_THREE = 3  # With no success in n trials, the chance is under 3 / n at the 95 % level.
 _USUAL_QUANTILE = 2.2  # Student's, for the 95 % interval of about a dozen replicas.
 
@@ -34,6 +35,8 @@ _USUAL_QUANTILE = 2.2  # Student's, for the 95 % interval of about a dozen repli
         },
         "strays": "remainder_failures",
         "overflow_failure": "overflow_failure",
+        "leads": "leads",
+        "followed": "followed",
     },
 )
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +55,8 @@ class Tally:
     log_overflow_sum: float = -math.inf  # Of the weights of failing draws that were over the cap.
     log_overflow: float = -math.inf  # The largest of them,
     overflow_failure: tuple[int, int] | None = None  # and that draw's batch and row.
+    leads: np.ndarray | None = None  # Where populations ended, until that is followed up.
+    followed: bool = False  # Whether some have been.
 
     @staticmethod
     def empty(components: int, dim: int) -> "Tally":
@@ -81,9 +86,12 @@ class Tally:
             new, log_overflow=float(log_weights[row]), overflow_failure=(self.batches, row)
         )
 
-    def with_populations(self, batch: Populations) -> "Tally":
+    def with_populations(self, batch: Populations, most_leads: int = 0) -> "Tally":
         remainder = Estimate.pool([self.remainder, batch.estimate])
+        leads = batch.ends if self.leads is None else np.concatenate([self.leads, batch.ends])
         new = dataclasses.replace(self, remainder=remainder, climbs=self.climbs + 1)
+        if len(leads := leads[:most_leads]):
+            new = dataclasses.replace(new, leads=leads)
         if not (log_heaviest := float(batch.estimate.log_largest)) > self.log_heaviest:
             return new
         return dataclasses.replace(
@@ -206,6 +214,8 @@ class Referee:
             return None
         if self._is_out_of_reach(tally):
             return "covered" if covered.rel_error > self.rel_error > 0 else None
+        if self._is_time_to_check(total) and self._lacks_checks(tally):
+            return "remainder"
         if self._is_precise(total):
             # A region whose weights are at the cap must have had its chance to show itself.
             log_needed = self.plan.log_cap - total.log_value - math.log(self.rel_error)
@@ -218,6 +228,23 @@ class Referee:
             rates.append(np.logaddexp(2 * log_error, 2 * doubt) - math.log(max(part.work, 1)))
         return "covered" if mixing and rates[0] > rates[1] else "remainder"
 
+    def _is_time_to_check(self, total: Estimate) -> bool:
+        """Not sooner, or a run with a tight limit would have no figure at all."""
+        return total.rel_error <= max(self.rel_error, _WORTH_CHECKING)
+
+    def _lacks_checks(self, tally: Tally) -> bool:
+        wanted = self.plan.checks * self.settings.chains[0] / self.chains
+        remainder = tally.remainder
+        return remainder.replicas < wanted and remainder.work < self.settings.checking_work
+
+    def is_unchecked(self, tally: Tally) -> bool:
+        """Whether the search for a region that the mixture lacks is unfinished."""
+        return self._lacks_checks(tally) or (tally.leads is not None and not tally.followed)
+
+    def awaits_follow_up(self, tally: Tally) -> bool:
+        ready = self.is_unchecked(tally) and not self._lacks_checks(tally)
+        return ready and self._is_time_to_check(self.total(tally))
+
     def _may_lack_outliers(self, tally: Tally) -> bool:
         settings, remainder = self.settings, tally.remainder
         piloted = PILOT_BATCHES * settings.batch  # Its chains count beside the estimate's own.
@@ -225,8 +252,6 @@ class Referee:
         share = tally.remainder_share
         share += trust * max(self.plan.remainder_share - share, 0)
         wanted = min(settings.outlier * share / self.rel_error, settings.careful_populations)
-        if remainder.work < settings.checking_work:
-            wanted = max(wanted, self.plan.checks)
         return remainder.replicas < wanted and remainder.work < settings.careful_work
 
     def _is_precise(self, total: Estimate) -> bool:

@@ -83,7 +83,6 @@ class Observer:
 
     Attributes:
         sightings: Failures among the points given to `at`, which have no weights.
-        testimonies: One for each stream of a mixture's draws.
     """
 
     def __init__(self, evaluator: Evaluator):
@@ -117,9 +116,10 @@ class Observer:
             yield result
         batches[:] = _pooled(batches)
 
-    @property
-    def testimonies(self) -> list[Testimony]:
-        return [pooled for batches in self._streams for pooled in _pooled(batches)]
+    def take_testimonies(self) -> list[Testimony]:
+        """One for each stream of a mixture's draws since the last call."""
+        streams, self._streams = self._streams, []
+        return [pooled for batches in streams for pooled in _pooled(batches)]
 
 
 def _pooled(batches: list[Testimony]) -> list[Testimony]:

@@ -161,6 +161,11 @@ class Failures:
     log_weights: np.ndarray
     drawn: np.ndarray  # All draws from each component, failed or not.
 
+    def select(self, chosen: np.ndarray) -> "Failures":
+        """Those of a smaller event, among the same draws."""
+        rows = self.points[chosen], self.labels[chosen], self.log_weights[chosen]
+        return Failures(*rows, self.drawn)
+
     @property
     def log_terms(self) -> np.ndarray:
         """Each one's part of the probability, truncated so that no single draw decides it."""

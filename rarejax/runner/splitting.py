@@ -37,6 +37,7 @@ class Populations(NamedTuple):
 
     estimate: Estimate
     failures: Float[np.ndarray, "failures dim"]  # A few, from the heaviest population.
+    ends: Float[np.ndarray, "ends dim"]  # One from each of the first few that survived.
 
 
 def _accept(
@@ -191,11 +192,12 @@ class Splitting:
                 ]
                 chains = self.restart(chains, self.team.place(parents))
                 budget.show(f"splitting, stage {j + 1} of {count - 1}")
-            rows = self.team.place([climb.heaviest_rows(size) for climb in climbs])
-            for climb, ends in zip(
+            rows = self.team.place([climb.rows_to_keep(size) for climb in climbs])
+            for climb, kept in zip(
                 climbs, self.team.collect(self._kept_rows(chains, rows)), strict=True
             ):
-                yield Populations(climb.estimate(), ends[: len(ends) * climb.alive])
+                heaviest, ends = kept[: KEPT_HITS * climb.alive], kept[KEPT_HITS:]
+                yield Populations(climb.estimate(), heaviest, ends[: len(climb.survivors)])
 
 
 class _Climb:
@@ -211,8 +213,13 @@ class _Climb:
         self.calls = self.work = self.nans = self.stage = 0
 
     @property
+    def survivors(self) -> np.ndarray:
+        """The numbers of the populations that are alive."""
+        return np.flatnonzero((self.log_constants[:, self.stage] > -np.inf) & (not self.nans))
+
+    @property
     def alive(self) -> bool:
-        return not self.nans and bool(np.any(self.log_constants[:, self.stage] > -np.inf))
+        return len(self.survivors) > 0
 
     def record(self, j: int, counts: Counts, states: int, rescored: bool) -> np.ndarray:
         """Take in the counts of stage `j`, and choose the parents of the next."""
@@ -233,9 +240,11 @@ class _Climb:
             self.log_losses = self.log_constants[:, [j]] + np.log(losses.mean(axis=1) / states)
         return resample(self.rng, np.asarray(passed) * (self.log_constants[:, [j]] > -np.inf))
 
-    def heaviest_rows(self, size: int) -> np.ndarray:
+    def rows_to_keep(self, size: int) -> np.ndarray:
+        """Chains spread over the heaviest population, and then one of each survivor."""
         first = size * np.argmax(self.log_constants[:, self.stage])
-        return (first + np.arange(KEPT_HITS) * size // KEPT_HITS).astype(np.int32)
+        ends = np.resize(size * self.survivors, min(len(self.log_constants), KEPT_HITS))
+        return np.append(first + np.arange(KEPT_HITS) * size // KEPT_HITS, ends).astype(np.int32)
 
     def estimate(self) -> Estimate:
         log_values = self.log_constants[:, int(self.ladder.size) - 1]

@@ -54,6 +54,9 @@ def test_auto_is_rebuilt_from_public_names(floor):
     with Budget(0.5) as budget:
         _, tally = method.estimate(jr.key(2), plan, budget)
     assert tally.remainder.replicas >= 32
+    with Budget(0.5, max_calls=tally.covered.calls + tally.remainder.calls * 3 // 4) as budget:
+        unchecked, _ = method.estimate(jr.key(2), plan, budget)
+    assert (unchecked.rel_error < 0.5, unchecked.status) == (True, "max_calls")
 
 
 def test_the_floor_of_the_symmetric_channel_is_that_of_an_enumeration():

@@ -14,6 +14,7 @@ from rarejax.core import LimitState
 from rarejax.kernels import CrankNicolson, Sweep
 from rarejax.runner import Budget, gather
 from rarejax.runner.journal import Journal, ResultsFile
+from rarejax.runner.splitting import _Climb
 from tests.stats import assert_agrees
 
 tail = scipy.stats.norm.sf
@@ -57,24 +58,53 @@ def test_a_large_remainder_feeds_the_finder():
     assert (result.plan.revision, len(result.plan.components)) == (0, 2)
 
 
+class Blind(Auto):
+    def pilot(self, *args):
+        plan, points = super().pilot(*args)
+        return dataclasses.replace(plan, log_remainder=-math.inf), points
+
+
+def stored_run(method, path):
+    file = ResultsFile(path)
+    with Budget(0.02, journal=Journal(file, {})) as budget:
+        result = method.run(0, budget)
+    file.close()
+    return result
+
+
 def test_a_region_that_the_pilot_missed_revises_the_plan_and_is_stored(tmp_path):
-    class Blind(Auto):
-        def pilot(self, *args):
-            plan, points = super().pilot(*args)
-            return dataclasses.replace(plan, log_remainder=-math.inf), points
-
-    def run():
-        method = Blind(TWO_PLANES, Teachable(), Settings(lonely=math.inf))
-        file = ResultsFile(tmp_path / "r")
-        with Budget(0.02, journal=Journal(file, {})) as budget:
-            result = method.run(0, budget)
-        file.close()
-        return result
-
-    result, again = run(), run()
+    result, again = (
+        stored_run(Blind(TWO_PLANES, Teachable(), Settings(lonely=math.inf)), tmp_path / "r")
+        for _ in range(2)
+    )
     assert_agrees(result.estimate, LOG_EXACT, resolves=0.1)
     assert (result.plan.revision, again.estimate.calls) == (1, result.estimate.calls)
     assert result.tally.remainder_share < 0.05
+
+
+def test_light_populations_still_lead_to_the_region_that_they_ended_in(tmp_path, monkeypatch):
+    """They are made far too light, as are those that come upon a region at a late level."""
+
+    def lightened(climb, estimate=_Climb.estimate):
+        climb.log_constants[:, 1:] -= 10
+        return estimate(climb)
+
+    class Deaf(Blind):
+        def tune(self, *args):
+            fit = super().tune(*args)
+            kept = np.flatnonzero(fit.components.shifts[:, 0] < 2)
+            return dataclasses.replace(fit, components=fit.components.select(kept))
+
+    def run(kind, leads, name):
+        return stored_run(kind(TWO_PLANES, Teachable(), Settings(leads=leads)), tmp_path / name)
+
+    monkeypatch.setattr(_Climb, "estimate", lightened)
+    fooled = run(Blind, 0, "fooled").estimate
+    assert (fooled.status, fooled.value < math.exp(LOG_EXACT) / 3) == ("ok", True)
+    result, again = run(Blind, 8, "led"), run(Blind, 8, "led")
+    assert_agrees(result.estimate, LOG_EXACT, resolves=0.1)
+    assert (result.plan.revision, again.estimate.calls) == (1, result.estimate.calls)
+    assert [run(Deaf, 8, "deaf").estimate.status for _ in range(2)] == ["unresolved"] * 2
 
 
 def test_a_draw_that_contradicts_splitting_is_not_ignored():

@@ -72,12 +72,26 @@ def test_chains_give_the_first_stages_failures_in_their_true_proportions():
         for edge in (4.0, 4.2)
     )
     survivors = Survivors(Frames.of(np.full((1024, 2), -4.0), 1))
-    for key in jax.random.split(jax.random.key(0), 4):
+    for key in jax.random.split(jax.random.key(0), 12):
         survivors, failures = survivors.renewed(key, first, whole, Budget(1))
     depths = -survivors.frames.noise.astype(float).sum(axis=1) / 2**0.5
     assert failures == pytest.approx(np.sum(depths > 4.2), abs=10)  # Frames keep half precision.
     share = scipy.stats.norm.sf(4.2) / scipy.stats.norm.sf(4)
-    assert scipy.stats.binomtest(np.sum(depths[-1024:] > 4.2), 1024, share).pvalue > 1e-4
+    assert scipy.stats.binomtest(np.sum(depths > 4.2), 1024, share).pvalue > 1e-4
+
+
+def test_chains_start_from_both_parts_in_their_true_proportions():
+    """Two bits are each sent twice, and the mixture knows of one. Over 12 seeds the rate and the
+    share spread by under a quarter of these margins."""
+    code = coding.Code([[1, 1, 0, 0], [0, 0, 1, 1]])
+    decoder = coding.BeliefPropagation(code, "min-sum", iterations=1)
+    event = coding.DecodingFailure(code, decoder, coding.AWGN(2**0.5 / 4))
+    finder = coding.PatternFinder(0, code, event, patterns=[[0, 1]], search=False)
+    survivors = Survivors.sampled(jax.random.key(0), Problem(code, event), finder, Budget(1))
+    depths = -survivors.frames.noise.astype(float).reshape(-1, 2, 2).sum(axis=2) / 2**0.5
+    assert depths.max(axis=1).min() > 3.99
+    assert survivors.rate == pytest.approx(2 * scipy.stats.norm.sf(4), rel=0.2)
+    assert np.mean(depths[:, 0] > 3.99) == pytest.approx(0.5, abs=0.12)
 
 
 def squared_distance_from_2(inputs):

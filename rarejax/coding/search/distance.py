@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import operator
 from collections.abc import Iterable
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from ...core.event import Outcome
 from ...core.noise import normal, replica_keys
 from ...proposals.mixture import padded_rows
 from ...runner.budget import Budget
+from ...runner.devices import Resident
 from ...runner.evaluator import Evaluator, real
 from ..problem import SEARCH_ITERATIONS, Problem
 
@@ -103,6 +105,22 @@ class Prober:
             lambda some: evaluator(some, self._levels), evaluator.batches(noise)
         )
         return self._judged(results, len(noise))
+
+    def ever_wrong(self, noise: np.ndarray, iterations: int) -> np.ndarray:
+        """For up to a batch of noise, the bits that are wrong in any of so many last iterations."""
+        evaluator, wrong = self._evaluator, np.zeros(noise.shape, bool)
+        team, (batch,) = evaluator.team, evaluator.batches(noise)
+        items = [(batch, real(self._level - back)) for back in range(iterations)]
+
+        def job(item: Resident) -> Resident:
+            return evaluator(*(team.pick(operator.itemgetter(i), item) for i in range(2)))
+
+        if self.budget.refuses(len(items) * len(batch)):
+            return wrong
+        for outcomes, stuck in evaluator.stream(job, items):
+            self.budget.charge(outcomes.cost)
+            wrong |= stuck[: len(noise)]
+        return wrong
 
     def fails_alone(self, indices: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """On a symmetric or erasure channel: one trial that harms these bits and no others."""

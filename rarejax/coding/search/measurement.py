@@ -147,11 +147,17 @@ class PatternSearch:
     ) -> Components:
         """Components for failures that the mixture covers poorly.
 
-        A trapped frame shows its pattern in the bits left wrong. A slow one does not, but where the
-        noise is weak its few large values stand out, and serve as a first direction.
+        A trapped frame shows its pattern in the bits left wrong. One that swings between two sets
+        may end on the innocent one, so the harmed bits of its last iterations are tried too. A slow
+        frame shows nothing, but where the noise is weak its few large values stand out, and serve
+        as a first direction.
         """
         prober = Prober(key, problem, budget, self.width)
         failing = prober.fails_on(failures)
+        if failing.any() and problem.event.censors and self.chances.threshold is None:
+            noise = failures[failing][: problem.shared_batch]
+            harmed = prober.ever_wrong(noise, TRIALS.swing) & (noise < -TRIALS.harmful)
+            prober.left_wrong.append(small_sets(harmed, self.width))
         found = self._harvest(prober, parts, problem.shared_batch)
         if self.chances.threshold is not None:  # There a harmed bit's noise does not stand out.
             return found

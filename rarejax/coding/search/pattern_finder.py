@@ -27,6 +27,7 @@ _COUNTING_TRIALS = 1e5  # and for a long code, the same in frames that fail.
 _PROBE_SHARE = 0.02  # Of that. It meets two failures where counting just pays, and then goes on.
 _CAREFUL_WORK = 2e11  # A few minutes, for populations beyond those that the error asks for.
 _CHECKING_WORK = 1e10  # Some ten seconds, to look for a class of sets that the search has missed.
+_LEADS, _LEAD_FLOATS = 128, 2**18  # Failures to follow up, and what they may add to a checkpoint.
 _TUNING_WORK = (5e8, 1e10)  # The usual and the most for one step.
 _TUNING_DRAWS = (4096, 65_536)  # Fewer leave a class's shifts to noise; more change nothing.
 _TUNING_FLOATS = 2**26  # A step's draws are held on the host.
@@ -149,6 +150,7 @@ class PatternFinder(AbstractFinder):
             tuning_draws=int(min(draws, _TUNING_WORK[1] / frame, _TUNING_FLOATS / problem.code.n)),
             careful_work=_CAREFUL_WORK / iteration,
             checking_work=_CHECKING_WORK / iteration,
+            leads=min(_LEADS, _LEAD_FLOATS // problem.code.n + 1),
             prune=0.003,
             rounds=3,
         )

@@ -104,6 +104,10 @@ class TrialSettings:
     """Of the best class's, for a class to be worth a search for copies."""
     leading_loss: float = 0.003
     """The share of the probability whose sets' images are not tried."""
+    swing: int = 6
+    """Last iterations in which to look for wrong bits: most oscillations are shorter."""
+    harmful: float = 0.8
+    """Standard deviations. A set's own bits lie further out; few of those that it misleads do."""
     outlier_energy: float = 8.0
     """The mean square of the noise on bits that stand out enough to give a direction."""
     directions: int = 256

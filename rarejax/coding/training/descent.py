@@ -120,7 +120,7 @@ class Descent:
             if step % SETTINGS.steps_between_looks == 0:
                 problem = reweighted(self.floor, with_tables(self.form.start, tables))
                 some = (pool.candidates(rng, SETTINGS.candidates // len(pools)) for pool in pools)
-                hard = functools.reduce(Frames.joined, some).decoded(problem, budget)
+                hard = Frames.all_of(some).decoded(problem, budget)
             batches = []
             for _ in range(SETTINGS.passes):
                 noise = waterfall.draw(rng, in_waterfall.sum()), hard.draw(rng, sum(~in_waterfall))

@@ -12,7 +12,6 @@ from ...auto.draws import draws
 from ...auto.fitting import on_trial
 from ...auto.method import Auto
 from ...auto.plan import Plan
-from ...core.keys import host_generator
 from ...core.ladder import Ladder
 from ...proposals.components import Components
 from ...runner.budget import Budget
@@ -36,7 +35,6 @@ class Leads:
 
 class Floor(NamedTuple):
     failures: Frames  # With the close calls, and tempered.
-    typical: Frames  # Failures in their true proportions.
     covered: float  # Rough rates, from the very frames that are trained on.
     remainder: float
     leads: Leads
@@ -50,7 +48,7 @@ def search_floor(
     budget: Budget,
 ) -> Floor:
     """Fit the last mixture to this decoder, split for what it misses, and add components there."""
-    find_key, tune_key, pilot_key, draw_key, near_key, sample_key = jr.split(key, 6)
+    find_key, tune_key, pilot_key, draw_key, near_key = jr.split(key, 5)
     known = None if leads is None else leads.components
     auto = Auto(problem.scored_event, finder, like=None if leads is None else leads.ladder)
     if leads is not None and known is not None:
@@ -76,12 +74,7 @@ def search_floor(
         Frames.of(missed, unit * remainder / max(len(missed), 1))
     )
     leads = Leads(finder.memory(), components, plan.ladder, searched_at)
-    typical = Frames.of(hard.noise[failed], hard.masses[failed])
-    typical = typical.joined(Frames.of(missed, remainder / max(len(missed), 1)))
-    if len(typical):
-        rng = host_generator(sample_key)
-        typical = Frames.of(rng.permutation(typical.draw(rng, SETTINGS.chains)), 1)
-    return Floor(failures, typical, covered, remainder, leads)
+    return Floor(failures, covered, remainder, leads)
 
 
 def _hard_draws(

@@ -1,6 +1,7 @@
 """Frames to train on, and how hard each is for the decoder as it now stands."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
@@ -52,6 +53,11 @@ class Frames:
         zeros = np.zeros(len(noise))
         return Frames(noise.astype(np.float16), zeros + masses, zeros + hardness)
 
+    @staticmethod
+    def all_of(parts: "Iterable[Frames]") -> "Frames":
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return Frames(*map(np.concatenate, columns))
+
     def __len__(self) -> int:
         return len(self.masses)
 
@@ -59,7 +65,7 @@ class Frames:
         return Frames(self.noise[chosen], self.masses[chosen], self.hardness[chosen])
 
     def joined(self, other: "Frames") -> "Frames":
-        return Frames(**{k: np.concatenate([v, vars(other)[k]]) for k, v in vars(self).items()})
+        return Frames.all_of([self, other])
 
     def decoded(self, problem: Problem, budget: Budget) -> "Frames":
         """With their hardness for this decoder."""

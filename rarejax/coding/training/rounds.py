@@ -106,8 +106,8 @@ class Rounds:
         problem = reweighted(self.floor, weights)
         survivors = state.survivors
         if not number and first_stage(weights.iterations):
-            first = self._search(first_key, self.first_stage, None, budget)
-            survivors = Survivors(first.typical, first.covered + first.remainder)
+            self.finder = self.finder.at(self.first_stage.event)
+            survivors = Survivors.sampled(first_key, self.first_stage, self.finder, budget)
         survivors, failures = survivors.renewed(chain_key, self.first_stage, problem, budget)
         rate, hard = count_waterfall(waterfall_key, reweighted(self.waterfall, weights), budget)
         floor, leads, remainder_share = state.floor, state.leads, None

@@ -67,12 +67,16 @@ class TrainingSettings:
     """About the chance that a mended frame fails again after a few steps."""
 
     # The first stage's failures.
-    chains: int = 1024
-    """Markov chains that stay among them."""
-    looks: int = 4
-    """At the chains, in a round. That gives about as many frames as the round's steps use."""
-    moves_between_looks: int = 10
-    """The later iterations are chaotic, so a few moves make a new frame for them."""
+    chains: int = 4096
+    """Markov chains that stay among them: about as many frames as a round's steps use."""
+    moves: int = 12
+    """In a round. The later iterations are chaotic, so a few moves make a new frame for them."""
+    first_draws: int = 2**18
+    """From which the chains' starts are chosen. A few hundred count as one independent failure."""
+    first_work: float = 3e10
+    """The most that they may cost if all fail, in updates of an edge: about a minute."""
+    remainder_shares: tuple[float, float] = (0.1, 0.6)
+    """The least and the most of them that go to splitting."""
     countable: int = 100
     """If so many still fail at the end, they judge and guide a round better than a search does."""
 
@@ -81,8 +85,8 @@ class TrainingSettings:
     """It is kept at the first noise level where this share of frames fails: cheap to count."""
     usual_scale: float = 0.75
     """That is, with this scale. The start may be far worse than the decoder will be."""
-    waterfall_failures: int = 400
-    """Counted in each round, for an error of 5 %."""
+    waterfall_failures: int = 1500
+    """Counted in each round. The floor moves by twice the error of this count, or more."""
     scales: tuple[float, ...] = (0.625, 0.6875, 0.75, 0.8125, 0.875, 0.9375, 1)
     """The best of these single scales is the waterfall's yardstick."""
     waterfall_loss: float = 1.25

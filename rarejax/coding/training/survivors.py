@@ -15,6 +15,10 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, Key
 
+from ...auto.draws import draws
+from ...auto.method import Auto
+from ...auto.plan import Plan
+from ...core.keys import host_generator
 from ...estimators.waste_free import proposals
 from ...kernels.crank_nicolson import mixed_steps
 from ...runner.budget import Budget
@@ -22,6 +26,7 @@ from ...runner.encoding import storable
 from ...runner.evaluator import real
 from ..decoding.weights import Weights
 from ..problem import Problem
+from ..search.pattern_finder import PatternFinder
 from .frames import Frames, evaluator_of, hardness_of, reweighted
 from .parameters import first_stage
 from .settings import SETTINGS
@@ -41,14 +46,69 @@ def _proposed(key: Array, step_scale: Any, positions: Any) -> Float[Array, "chai
     return proposals(mixed_steps().rescaled(step_scale), key, positions)
 
 
+def _covered(
+    key: Array, rng: np.random.Generator, auto: Auto, plan: Plan, calls: float, budget: Budget
+) -> Frames:
+    """Failures whose masses add up to that part. Each batch is thinned to a few of one mass."""
+    size, mixture = auto.evaluator.batch, plan.mixture(auto.settings)
+    batches, parts = math.ceil(calls / size), [Frames.of(np.zeros((0, auto.event.dim)), 0)]
+    kept = math.ceil(2 * SETTINGS.chains / batches)
+    for batch in draws(key, auto.evaluator, mixture, 0, batches):
+        assert batch.points is not None
+        budget.charge(batch.outcomes.cost)
+        if (hit := batch.outcomes.failed & (batch.log_weights <= plan.log_cap)).any():
+            masses = np.exp(batch.log_weights[hit], dtype=float) / (batches * size)
+            noise = Frames.of(batch.points[hit], masses).draw(rng, kept)
+            parts.append(Frames.of(noise, masses.sum() / kept))
+        if budget.exhausted:
+            break
+    return Frames.all_of(parts)
+
+
+def _remainder(key: Array, auto: Auto, plan: Plan, calls: float, budget: Budget) -> Frames:
+    """The same from splitting, with one population in each batch."""
+    parts, count = [Frames.of(np.zeros((0, auto.event.dim)), 0)], 0
+    for batch in auto._splitting(key, plan).populations(plan.ladder, auto.evaluator.batch, budget):
+        budget.charge(batch.estimate)
+        parts.append(Frames.of(batch.failures, batch.estimate.value / max(len(batch.failures), 1)))
+        calls, count = calls - batch.estimate.calls, count + 1
+        if calls <= 0:
+            break
+    frames = Frames.all_of(parts)
+    return dataclasses.replace(frames, masses=frames.masses / max(count, 1))
+
+
 @storable("TrainingSurvivors", ("frames", "rate", "step_scale"))
 @dataclasses.dataclass(frozen=True)
 class Survivors:
     """Frames that outlast the first stage, all of one weight."""
 
-    frames: Frames  # The chains' states at each look, the latest last.
+    frames: Frames  # The chains' states.
     rate: float = 0.0  # Of the first stage, roughly.
     step_scale: float = 0.3
+
+    @staticmethod
+    def sampled(
+        key: Key[Array, ""], first: Problem, finder: PatternFinder, budget: Budget
+    ) -> "Survivors":
+        """A start for each chain, by resampling the two parts of `Auto`.
+
+        A chain seldom leaves its trapping set, so these must be many and nearly independent.
+        """
+        find_key, plan_key, draw_key, climb_key, sample_key = jr.split(key, 5)
+        auto, rng = Auto(first.scored_event, finder), host_generator(sample_key)
+        plan = auto.plan(plan_key, auto.find(find_key, budget), budget)
+        calls = min(SETTINGS.first_work / first.frame_cost, SETTINGS.first_draws)
+        share = np.clip(plan.remainder_share, *SETTINGS.remainder_shares)
+        budget.show("drawing the first stage's failures")
+        parts = [_remainder(climb_key, auto, plan, share * calls, budget)]
+        if len(plan.components):
+            parts.append(_covered(draw_key, rng, auto, plan, (1 - share) * calls, budget))
+        pool = Frames.all_of(parts)
+        if (rate := float(pool.masses.sum())) == 0:
+            return Survivors(pool.select(np.arange(0)))
+        chains = max(min(SETTINGS.chains, SETTINGS.most_floats // first.code.n), 1)
+        return Survivors(Frames.of(rng.permutation(pool.draw(rng, chains)), 1), rate)
 
     def renewed(
         self, key: Key[Array, ""], first: Problem, whole: Problem, budget: Budget
@@ -56,19 +116,14 @@ class Survivors:
         """New frames from these, and how many of them the `whole` decoder fails on."""
         if len(self.frames) == 0:
             return self, 0
-        room = SETTINGS.most_floats // (SETTINGS.looks * first.code.n)
-        states = real(self.frames.noise[-max(min(SETTINGS.chains, room), 1) :])
-        evaluator, step_scale, seen = evaluator_of(first), self.step_scale, []
-        for look_key in jr.split(key, SETTINGS.looks):
-            for step_key in jr.split(look_key, SETTINGS.moves_between_looks):
-                proposed = np.asarray(_proposed(step_key, real(step_scale), states))
-                stays = evaluator.at(proposed, budget).failed
-                states = np.where(stays[:, None], proposed, states)
-                step_scale = min(step_scale * math.exp(stays.mean() - _ACCEPTANCE), 1)
-            seen.append(states)
+        noise, evaluator, step_scale = real(self.frames.noise), evaluator_of(first), self.step_scale
+        for step_key in jr.split(key, SETTINGS.moves):
+            proposed = np.asarray(_proposed(step_key, real(step_scale), noise))
+            stays = evaluator.at(proposed, budget).failed
+            noise = np.where(stays[:, None], proposed, noise)
+            step_scale = min(step_scale * math.exp(stays.mean() - _ACCEPTANCE), 1)
             if budget.exhausted:
                 break
-        noise = np.concatenate(seen)
         outcomes = evaluator_of(whole).at(noise, budget)
         frames = Frames.of(noise, 1, hardness_of(outcomes, whole))
         return Survivors(frames, self.rate, step_scale), int(outcomes.failed.sum())

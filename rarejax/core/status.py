@@ -66,6 +66,6 @@ EXPLANATIONS = {
         "Only failures near the mixture's components are counted, so this is a lower bound."
     ),
     Objection.INTERRUPTED: "The run was interrupted before it met its target.",
-    Objection.MAX_SECONDS: "Time ran out before the target was met.",
-    Objection.MAX_CALLS: "The limit on calls (frames) was reached before the target was met.",
+    Objection.MAX_SECONDS: "Time ran out before the target was met and checked.",
+    Objection.MAX_CALLS: "The limit on calls (frames) came before the target was met and checked.",
 }

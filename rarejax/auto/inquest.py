@@ -179,10 +179,11 @@ class Inquest:
         if not total.survivors:
             return False
         testimonies, unweighed = budget.journal.recall("witnesses", ([], False))
-        if unweighed and not tally.remainder.survivors:
+        log_allowed = self._log_allowed(total, tally)
+        if tally.log_seen > log_allowed or (unweighed and not tally.remainder.survivors):
             return True
         uncovered = self._uncovered(plan.components, plan.log_covered, plan.log_cap)
-        return bool(unexplained(testimonies, uncovered, self._log_allowed(total, tally)))
+        return bool(unexplained(testimonies, uncovered, log_allowed))
 
     def _log_allowed(self, total: Estimate, tally: Tally) -> float:
         """The uncovered probability that an estimate has room for: its remainder and its error.

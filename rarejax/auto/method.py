@@ -123,7 +123,8 @@ class Auto:
             elif tally.leads is not None and not budget.exhausted:
                 lead_key = jr.fold_in(revise_key, tally.climbs)
                 evidence, missed = self._inquest.followed(lead_key, plan, total, tally, budget)
-                tally = dataclasses.replace(tally, leads=None, followed=True)
+                log_seen = tally.log_seen if evidence is None else max(tally.log_seen, evidence)
+                tally = dataclasses.replace(tally, leads=None, followed=True, log_seen=log_seen)
             else:
                 break
             new, blamed = None, tally.blamed

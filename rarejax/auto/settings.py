@@ -90,7 +90,7 @@ class Settings:
     """and as long as they have taken less work than this, in the event's unit."""
     checking_populations: int = 32
     """A remainder that looks negligible may be a region that few chains meet. So many small
-    populations are run, or as many chains in larger ones,"""
+    populations are run, or half as many of four times the size, whose chains are more akin,"""
     checking_work: float = 0.0
     """as long as they have taken less work than this."""
     effective_populations: float = 6
@@ -112,7 +112,7 @@ class Settings:
 
     # Following up the failures that splitting meets.
     leads: int = 0
-    """Populations whose last failure goes to the finder, however light they were. One that comes
+    """Last failures of populations, however light, that go to the finder. A population that comes
     late to a missed region gives it far too little weight, but shows where it is."""
     suspicion: int = 3
     """The checks grow by this once splitting has shown the finder a region: others may hide too."""

@@ -37,6 +37,7 @@ _USUAL_QUANTILE = 2.2  # Student's, for the 95 % interval of about a dozen repli
         "overflow_failure": "overflow_failure",
         "leads": "leads",
         "followed": "followed",
+        "log_seen": "log_seen",
     },
 )
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +57,8 @@ class Tally:
     log_overflow: float = -math.inf  # The largest of them,
     overflow_failure: tuple[int, int] | None = None  # and that draw's batch and row.
     leads: np.ndarray | None = None  # Where populations ended, until that is followed up.
-    followed: bool = False  # Whether some have been.
+    followed: bool = False  # Whether some have been,
+    log_seen: float = -math.inf  # and the uncovered probability there, if that was too much.
 
     @staticmethod
     def empty(components: int, dim: int) -> "Tally":
@@ -233,7 +235,7 @@ class Referee:
         return total.rel_error <= max(self.rel_error, _WORTH_CHECKING)
 
     def _lacks_checks(self, tally: Tally) -> bool:
-        wanted = self.plan.checks * self.settings.chains[0] / self.chains
+        wanted = self.plan.checks * math.sqrt(self.settings.chains[0] / self.chains)
         remainder = tally.remainder
         return remainder.replicas < wanted and remainder.work < self.settings.checking_work
 

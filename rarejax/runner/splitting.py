@@ -28,6 +28,8 @@ from .budget import Budget
 from .devices import Resident
 from .evaluator import Evaluator, real
 
+_KIN = 32  # Neighbouring chains of a population, which mostly end on the same failure.
+
 # From resident noise, scores and a least score: log importance weights, where the score reaches it.
 Weigh = Callable[[Resident, Resident, Resident], Resident]
 
@@ -37,7 +39,7 @@ class Populations(NamedTuple):
 
     estimate: Estimate
     failures: Float[np.ndarray, "failures dim"]  # A few, from the heaviest population.
-    ends: Float[np.ndarray, "ends dim"]  # One from each of the first few that survived.
+    ends: Float[np.ndarray, "ends dim"]  # A few from each of the first that survived.
 
 
 def _accept(
@@ -197,7 +199,7 @@ class Splitting:
                 climbs, self.team.collect(self._kept_rows(chains, rows)), strict=True
             ):
                 heaviest, ends = kept[: KEPT_HITS * climb.alive], kept[KEPT_HITS:]
-                yield Populations(climb.estimate(), heaviest, ends[: len(climb.survivors)])
+                yield Populations(climb.estimate(), heaviest, ends[: len(climb.ends(size))])
 
 
 class _Climb:
@@ -240,10 +242,13 @@ class _Climb:
             self.log_losses = self.log_constants[:, [j]] + np.log(losses.mean(axis=1) / states)
         return resample(self.rng, np.asarray(passed) * (self.log_constants[:, [j]] > -np.inf))
 
+    def ends(self, size: int) -> np.ndarray:
+        return (size * self.survivors[:, None] + np.arange(0, size, _KIN)).ravel()
+
     def rows_to_keep(self, size: int) -> np.ndarray:
-        """Chains spread over the heaviest population, and then one of each survivor."""
+        """Chains spread over the heaviest population, and then a few of each survivor."""
         first = size * np.argmax(self.log_constants[:, self.stage])
-        ends = np.resize(size * self.survivors, min(len(self.log_constants), KEPT_HITS))
+        ends = np.resize(self.ends(size), KEPT_HITS)
         return np.append(first + np.arange(KEPT_HITS) * size // KEPT_HITS, ends).astype(np.int32)
 
     def estimate(self) -> Estimate:

@@ -25,7 +25,7 @@ class Case:
     code: coding.Code
     published: coding.Weights | None
     levels: list[float]  # Eb/N0 of the curves. Training is at the last.
-    second_method: str
+    second_method: dict[str, Any]
     rounds: int
     decoder: dict[str, Any]
 
@@ -44,11 +44,15 @@ def load_case(name: str, folder: Path) -> Case:
     if name == "wimax":
         code = coding.load_code(folder / "wman_N0576_R34_z24.txt", lifting=24)
         weights = read_published(folder / "WiMAX_Weights_Iter50.txt")
-        return Case(code, weights, [3, 3.5, 4, 4.5], "direct", 12, CONVENTIONS)
+        return Case(code, weights, [3, 3.5, 4, 4.5], {"method": "direct"}, 8, CONVENTIONS)
     code = coding.load_code(folder / f"{NR}.txt", lifting=32)
     code = code.without(punctured=np.arange(64), shortened=np.arange(256, 320))
     weights = read_published(folder / f"{NR}_Weight_End50.txt")
-    return Case(code, weights, [2, 3, 4, 5], "splitting", 12, {**CONVENTIONS, "info_bits": 256})
+    # Exact draws at 3 dB, where trapping sets already cause some of the failures.
+    etas = [0.794, 0.818, 0.841, 0.866, 0.891, 0.926, 0.963, 1]
+    lis = coding.LinkedOptions(etas, [0.2], [8000, *[25] * 7, 10], updates=4)
+    second = {"method": "lis", "lis": lis, "rel_error": 0.3}
+    return Case(code, weights, [2, 3, 4, 5], second, 8, {**CONVENTIONS, "info_bits": 256})
 
 
 def compare(args: Any, name: str, case: Case) -> None:
@@ -85,7 +89,7 @@ def compare(args: Any, name: str, case: Case) -> None:
         rates, errors = np.array([(r.fer.value, r.fer.rel_error) for r in results]).T
         ax.errorbar(levels, rates, 2 * errors * rates, marker="o", label=label)
         if label in ("published", "trained") and not args.quick:
-            options |= {"ebn0_db": levels[-1], "method": case.second_method}
+            options |= {"ebn0_db": levels[-1], **case.second_method}
             results.append(coding.error_rate(args.seed + 2, case.code, **options))
         for result in results:
             row = {"weights": label, "Eb/N0": result.settings["ebn0_db"], "method": result.method}
@@ -110,7 +114,7 @@ def main() -> None:
     if args.quick:
         decoder = {"decoder": "min-sum", "bits": (4, 4), "step": 1.0, "iterations": 6}
         code = coding.Code(lift(np.outer(range(3), range(5)), 5))  # An array code of 25 bits.
-        compare(args, "array", Case(code, None, [4], "", 1, decoder))
+        compare(args, "array", Case(code, None, [4], {}, 1, decoder))
         return
     if args.published is None:
         flags.error("give the folder of the published files with --published")

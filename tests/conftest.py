@@ -20,6 +20,7 @@ def pytest_configure():
     gc.set_threshold(20_000)
     if "XLA_FLAGS" not in os.environ:
         flags = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+        flags += " --xla_cpu_parallel_codegen_split_count=1"
         trial = [sys.executable, "-c", "import jax; jax.devices()"]
         known = subprocess.run(trial, env={**os.environ, "XLA_FLAGS": flags}, capture_output=True)
         os.environ["XLA_FLAGS"] = flags if known.returncode == 0 else ""
@@ -32,9 +33,7 @@ def compilation_cache(tmp_path_factory):
     import jax
 
     os.environ["JAX_COMPILATION_CACHE_DIR"] = folder = str(tmp_path_factory.mktemp("compiled"))
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture(autouse=True, scope="module")

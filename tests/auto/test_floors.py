@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from rarejax import auto, coding
+from rarejax.core.status import Objection
 from rarejax.runner import Budget, gather
 from rarejax.runner.evaluator import Evaluator, real
 from tests.stats import assert_agrees
@@ -17,7 +18,7 @@ TANNER = coding.load_code("tanner:155")
 
 @pytest.fixture(scope="module")
 def floor():
-    return coding.error_rate(0, TANNER, ebn0_db=7, rel_error=0.03)
+    return coding.error_rate(0, TANNER, ebn0_db=7, rel_error=0.026)
 
 
 def test_the_gaussian_floor_is_that_of_an_independent_decoder(floor):
@@ -56,7 +57,8 @@ def test_auto_is_rebuilt_from_public_names(floor):
     assert tally.remainder.replicas >= 32
     with Budget(0.5, max_calls=tally.covered.calls + tally.remainder.calls * 3 // 4) as budget:
         unchecked, _ = method.estimate(jr.key(2), plan, budget)
-    assert (unchecked.rel_error < 0.5, unchecked.status) == (True, "max_calls")
+    assert unchecked.rel_error < 0.5
+    assert Objection.MAX_CALLS in unchecked.objections
 
 
 def test_the_floor_of_the_symmetric_channel_is_that_of_an_enumeration():

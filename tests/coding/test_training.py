@@ -87,7 +87,7 @@ def test_chains_start_from_both_parts_in_their_true_proportions():
     decoder = coding.BeliefPropagation(code, "min-sum", iterations=1)
     event = coding.DecodingFailure(code, decoder, coding.AWGN(2**0.5 / 4))
     finder = coding.PatternFinder(0, code, event, patterns=[[0, 1]], search=False)
-    survivors = Survivors.sampled(jax.random.key(0), Problem(code, event), finder, Budget(1))
+    survivors = Survivors.sampled(jax.random.key(0), Problem(code, event), finder, 128, Budget(1))
     depths = -survivors.frames.noise.astype(float).reshape(-1, 2, 2).sum(axis=2) / 2**0.5
     assert depths.max(axis=1).min() > 3.99
     assert survivors.rate == pytest.approx(2 * scipy.stats.norm.sf(4), rel=0.2)

@@ -107,7 +107,9 @@ class Rounds:
         survivors = state.survivors
         if not number and first_stage(weights.iterations):
             self.finder = self.finder.at(self.first_stage.event)
-            survivors = Survivors.sampled(first_key, self.first_stage, self.finder, budget)
+            survivors = Survivors.sampled(
+                first_key, self.first_stage, self.finder, self.steps, budget
+            )
         survivors, failures = survivors.renewed(chain_key, self.first_stage, problem, budget)
         rate, hard = count_waterfall(waterfall_key, reweighted(self.waterfall, weights), budget)
         floor, leads, remainder_share = state.floor, state.leads, None

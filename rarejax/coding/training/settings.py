@@ -71,8 +71,8 @@ class TrainingSettings:
     """Markov chains that stay among them: about as many frames as a round's steps use."""
     moves: int = 12
     """In a round. The later iterations are chaotic, so a few moves make a new frame for them."""
-    first_draws: int = 2**18
-    """From which the chains' starts are chosen. A few hundred count as one independent failure."""
+    first_draws: int = 2048
+    """For each step of a round, to choose the chains' starts from. Some fifty count as one."""
     first_work: float = 3e10
     """The most that they may cost if all fail, in updates of an edge: about a minute."""
     remainder_shares: tuple[float, float] = (0.1, 0.6)

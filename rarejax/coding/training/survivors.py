@@ -89,16 +89,16 @@ class Survivors:
 
     @staticmethod
     def sampled(
-        key: Key[Array, ""], first: Problem, finder: PatternFinder, budget: Budget
+        key: Key[Array, ""], first: Problem, finder: PatternFinder, steps: int, budget: Budget
     ) -> "Survivors":
-        """A start for each chain, by resampling the two parts of `Auto`.
+        """A start for each chain, by resampling the two parts of `Auto`, for rounds of `steps`.
 
         A chain seldom leaves its trapping set, so these must be many and nearly independent.
         """
         find_key, plan_key, draw_key, climb_key, sample_key = jr.split(key, 5)
         auto, rng = Auto(first.scored_event, finder), host_generator(sample_key)
         plan = auto.plan(plan_key, auto.find(find_key, budget), budget)
-        calls = min(SETTINGS.first_work / first.frame_cost, SETTINGS.first_draws)
+        calls = min(SETTINGS.first_work / first.frame_cost, SETTINGS.first_draws * steps)
         share = np.clip(plan.remainder_share, *SETTINGS.remainder_shares)
         budget.show("drawing the first stage's failures")
         parts = [_remainder(climb_key, auto, plan, share * calls, budget)]

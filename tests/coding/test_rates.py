@@ -103,8 +103,8 @@ def test_auto_keeps_its_probe_when_that_is_enough_or_frames_are_few():
 
 
 def test_with_half_the_rate_withheld_the_total_is_still_right():
-    result = rate(sigma=0.33, patterns=[[0, 1, 2], [6, 7, 8, 9]], search=False, rel_error=0.05)
-    assert_agrees(result.fer, exact(0.33)[0], resolves=0.25)
+    result = rate(sigma=0.33, patterns=[[0, 1, 2], [6, 7, 8, 9]], search=False, rel_error=0.03)
+    assert_agrees(result.fer, exact(0.33)[0], resolves=0.15)
     assert result.explanation["remainder_share"] > 0.4
 
 

@@ -82,7 +82,7 @@ def test_chains_give_the_first_stages_failures_in_their_true_proportions():
 
 def test_chains_start_from_both_parts_in_their_true_proportions():
     """Two bits are each sent twice, and the mixture knows of one. Over 12 seeds the rate and the
-    share spread by under a quarter of these margins."""
+    share spread by under a quarter of these margins, so a false alarm has a chance near 1e-4."""
     code = coding.Code([[1, 1, 0, 0], [0, 0, 1, 1]])
     decoder = coding.BeliefPropagation(code, "min-sum", iterations=1)
     event = coding.DecodingFailure(code, decoder, coding.AWGN(2**0.5 / 4))

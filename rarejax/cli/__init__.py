@@ -12,14 +12,21 @@ from .flags import UsageError, parser
 
 def _run(args: argparse.Namespace) -> int:
     # These import JAX, which `--help` should not wait for.
+    from ..core.callbacks import original_errors
     from ..runner.devices import use_all_cores
     from .cluster import leaving_on_errors
     from .compilation_cache import keep_compilations
 
     use_all_cores()
     keep_compilations()
-    with leaving_on_errors():
-        return args.run(args)
+    try:
+        with leaving_on_errors(), original_errors():
+            return args.run(args)
+    except Exception as error:
+        if not hasattr(error, "from_decoder"):
+            raise
+        words = [f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())]
+        raise ValueError(". ".join(words)) from error
 
 
 def _prepare_console() -> None:
@@ -31,7 +38,7 @@ def _prepare_console() -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0 on success, 2 on bad input or a lost process, and 130 after Ctrl-C."""
+    """Returns 0 on success, 2 on bad input or a lost process or decoder, and 130 after Ctrl-C."""
     _prepare_console()
     try:
         return _run(parser().parse_args(argv))

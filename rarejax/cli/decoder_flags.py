@@ -2,18 +2,23 @@
 
 import argparse
 import dataclasses
+from pathlib import Path
 from typing import Any
 
 from .values import given, whole
+
+_HEADER = Path(__file__).parents[1] / "include" / "rarejax_decoder.h"
 
 
 def add_decoder_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("decoder").add_argument
     add(
         "--decoder",
-        choices=("sum-product", "min-sum", "map", "product"),
-        help="default: sum-product",
+        metavar="NAME",
+        help="sum-product (the default), min-sum, map, product, or your own, as model.py:function "
+        f"or as ./model.so with the interface in {str(_HEADER).replace('%', '%%')}",
     )
+    add("--decoder-options", metavar="TEXT", help="passed to your own decoder")
     add("--iterations", type=whole, metavar="N", help="default: 50")
     add("--llr-clip", type=float, metavar="C", help="limit on messages to checks; default: 20")
     add(

@@ -20,7 +20,7 @@ _HALF_SURE = 8.0  # A typical least LLR of a frame that has just been decoded.
 
 def _nearness(llr: Float[Array, " bits"]) -> Float[Array, ""]:
     """Rises from -1 towards 0 as the least sure of these bits nears a tie."""
-    margin = jnp.maximum(jnp.min(llr), 1e-20)
+    margin = jnp.clip(jnp.min(llr), 1e-20, 1e20)  # A decoder may return ±inf.
     return -margin / (margin + _HALF_SURE)
 
 

@@ -9,14 +9,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from ..core.batching import separate
-from ..core.callbacks import on_host
+from ..core.callbacks import OnHost
 from ..core.cost import Cost
 from ..runner.budget import Budget
-from ..runner.user_functions import OnHost, UserFunction, check_points
+from ..runner.user_functions import UserFunction, check_points
 from .coordinates import AbstractCoordinates
 from .envelope import Points
 from .target import OutOfBudget, Target
@@ -38,21 +37,6 @@ class _Compiled(eqx.Module):
     def __call__(self, u: Float[Array, " dim"]) -> Float[Array, ""]:
         argument, log_measure = self.coordinates(u)
         return jnp.asarray(self.function(argument), float).reshape(()) + log_measure
-
-
-def _serve_words(words: np.ndarray, slot: Any) -> np.ndarray:
-    return UserFunction._serve(words.view(np.float64)[..., 0], slot)[:, None].view(np.uint32)
-
-
-class _WideOnHost(OnHost):
-    """Passes float64 as pairs of words. `enable_x64` holds in one thread, not in a callback's."""
-
-    def batch(self, points: Float[Array, "batch dim"]) -> Float[Array, " batch"]:
-        shape = jax.ShapeDtypeStruct((len(points), 2), jnp.uint32)
-        words = lax.bitcast_convert_type(points, jnp.uint32)
-        return lax.bitcast_convert_type(
-            on_host(_serve_words, shape, words, self.slot), points.dtype
-        )
 
 
 class _Hosted(eqx.Module):
@@ -171,8 +155,7 @@ class Integrand:
         @contextlib.contextmanager
         def hosted() -> Iterator[Target]:
             self.user.route = "host"
-            with jax.enable_x64(self.wide), self.user.from_compiled_code() as narrow:
-                function = _WideOnHost(narrow.slot) if self.wide else narrow
+            with jax.enable_x64(self.wide), self.user.from_compiled_code() as function:
                 density = _Hosted(function, self.coordinates.compiled())
                 yield Target(density, self.coordinates, False, rng, budget)
 

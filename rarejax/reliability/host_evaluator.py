@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..core.callbacks import OnHost
 from ..core.cost import Cost
 from ..core.event import AbstractEvent, Outcome
 from ..runner import devices, hosts
@@ -85,14 +86,14 @@ class HostEvent(AbstractEvent):
 
     model: Model
     dim: int = eqx.field(static=True)
+    score: OnHost
+
+    def __init__(self, model: Model, dim: int):
+        self.model, self.dim = model, dim
+        self.score = OnHost(lambda points: _scores(model(points)))
 
     def __call__(self, noise: Float[Array, " dim"]) -> Outcome:
-        shape = jax.ShapeDtypeStruct((), noise.dtype)
-        score = jax.pure_callback(self._score, shape, noise, vmap_method="sequential")
-        return Outcome.of(score)
-
-    def _score(self, noise: Array) -> np.ndarray:
-        return _scores(self.model(np.asarray(noise)[None]))[0]
+        return Outcome.of(self.score(noise))
 
 
 class HostEvaluator(Evaluator):

@@ -6,20 +6,18 @@ version is used only after it has agreed with the host.
 """
 
 import contextlib
-import itertools
+import functools
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax._src import config as jax_config
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from ..core.batching import as_batch
-from ..core.callbacks import on_host
+from ..core.callbacks import OnHost, annotate
 
 _ROUNDING = 1e-4  # Of the values' spread. A threaded or float32 solver differs in its last digits.
 _SHOWN = 120  # Entries of an array in a message.
@@ -55,9 +53,6 @@ class UserFunction:
         arrays: What it is given: "NumPy float64", or else "JAX float64" or "JAX float32".
         nan_input: The first argument that gave NaN. Set it to None to forget that one.
     """
-
-    _slots: ClassVar[dict[int, "UserFunction"]] = {}
-    _numbers = itertools.count(1)
 
     def __init__(
         self,
@@ -126,7 +121,7 @@ class UserFunction:
             where = f"on a batch of {len(points)} points, one in each row"
             if row is not None:  # Made again, since the function may have changed its argument.
                 where = f"at the input {_shown(_row(self.argument(points), row))}"
-            _annotate(error, f"The {self.name} raised this {where}.")
+            annotate(error, f"The {self.name} raised this {where}.")
             raise
         return results
 
@@ -299,25 +294,19 @@ class UserFunction:
         `rounded` makes one number of each point's float64 values before they lose their digits:
         it may subtract a large constant, say. After an exception, `OutOfCalls` among them, the
         Module gives NaN and makes no more calls, and leaving the context raises it. Set `error` to
-        None to prevent that. The Module holds only a number, so another function of the same
-        shape does not recompile.
+        None to prevent that.
         """
-        slot, self._rounded = next(self._numbers), rounded
-        self._slots[slot] = self
         try:
-            yield OnHost(jnp.asarray(slot))
+            yield OnHost(functools.partial(self._serve, rounded))
         finally:
-            del self._slots[slot]
             if self.error is not None:
                 raise self.error
 
-    @classmethod
-    def _serve(cls, points: np.ndarray, slot: Any) -> np.ndarray:
-        self = cls._slots[int(slot)]
+    def _serve(self, rounded: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
         with self._lock, np.errstate(over="ignore"):
             if self.error is None:
                 try:
-                    return self._rounded(self(points)).astype(points.dtype)
+                    return rounded(self(points)).astype(points.dtype)
                 except Exception as error:
                     self.error = error
         return np.full(len(points), np.nan, points.dtype)
@@ -327,19 +316,6 @@ class UserFunction:
         if self.nan_input is None:
             return ""
         return f"The {self.name} returned NaN at the input {_shown(self.nan_input)}."
-
-
-class OnHost(eqx.Module):
-    """A `UserFunction` of one point, for compiled code. Any nest of `vmap`s is one host call."""
-
-    slot: Array
-
-    def batch(self, points: Float[Array, "batch dim"]) -> Float[Array, " batch"]:
-        shape = jax.ShapeDtypeStruct(points.shape[:1], points.dtype)
-        return on_host(UserFunction._serve, shape, points, self.slot)
-
-    def __call__(self, point: Float[Array, " dim"]) -> Float[Array, ""]:
-        return as_batch(self.batch, point)
 
 
 def _row(arguments: Any, index: Any) -> Any:
@@ -362,14 +338,6 @@ def _shown(value: Any) -> str:
             np.asarray(value), 10**6, separator=", ", formatter=digits, threshold=_SHOWN
         )
     return repr(value)
-
-
-def _annotate(error: Exception, sentence: str) -> None:
-    """Add to the message if it is plain text, and otherwise as a note, which tracebacks show."""
-    if type(error).__module__ == "builtins" and error.args == (str(error),):
-        error.args = (f"{str(error).rstrip('.')}. {sentence}",)
-    else:
-        error.add_note(sentence)
 
 
 def _first_difference(

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
@@ -11,6 +12,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
 from ..codes.code import Code
+
+# From LLRs, float32[frames, n], to posteriors of that type and iterations, int32[frames].
+HostFunction = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Decoded(eqx.Module):
@@ -34,6 +38,7 @@ class DecoderTraits:
         errs_to_codewords: It fails only towards codewords, as MAP does, and has no trapping sets.
         reports_iterations: Its `history(llr)` gives the posteriors after each iteration, at no
             extra cost, so that the bit error rate of each can be reported.
+        hard_outputs: Its posteriors have one magnitude, so they do not show how near a failure was.
     """
 
     iterations: int = 1
@@ -42,6 +47,7 @@ class DecoderTraits:
     can_stop_early: bool = False
     errs_to_codewords: bool = False
     reports_iterations: bool = False
+    hard_outputs: bool = False
 
 
 class AbstractDecoder(eqx.Module):
@@ -74,6 +80,14 @@ class AbstractDecoder(eqx.Module):
         return DecoderTraits(
             getattr(self, "iterations", 1), stops_early=getattr(self, "early_stop", False)
         )
+
+    def host_function(self) -> HostFunction | None:
+        """This decoder as a function of NumPy batches, if it runs on the host.
+
+        Several threads may call it at once, with any number of frames. The results have been
+        checked for their shape and for NaN, and the caller may keep them.
+        """
+        return None
 
     def commutes_with(self, code: Code, automorphism: Int[np.ndarray, " n"]) -> bool:
         """Whether moving bit `i` to `automorphism[i]` is known to leave decoding as it was."""

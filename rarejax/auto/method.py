@@ -26,7 +26,7 @@ from ..runner.evaluator import Evaluator
 from ..runner.gather import gather_resumably, run_until
 from ..runner.levels import choose_levels
 from ..runner.pilot import LOG_FLOOR
-from ..runner.splitting import Splitting
+from ..runner.splitting import Populations, Splitting
 from .draws import draws, log_weights_at, warm_up, weigher
 from .finder import AbstractFinder
 from .fitting import fit_mixture, on_trial
@@ -245,8 +245,14 @@ class Auto:
     def remainder(self, key: Key[Array, ""], plan: Plan, budget: Budget) -> Iterator[Estimate]:
         """Independent estimates of the remainder, as a stream for `gather`."""
         chains = Referee(plan, self.settings, budget.rel_error).chains
-        stream = self._splitting(key, plan).populations(plan.ladder, chains, budget)
-        return (batch.estimate for batch in stream)
+        return (batch.estimate for batch in self.populations(key, plan, chains, budget))
+
+    @checked
+    def populations(
+        self, key: Key[Array, ""], plan: Plan, chains: int, budget: Budget
+    ) -> Iterator[Populations]:
+        """Batches of populations that split the remainder: an `estimate`, and some `failures`."""
+        return self._splitting(key, plan).populations(plan.ladder, chains, budget)
 
     @checked
     def estimate(

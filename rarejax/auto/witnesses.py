@@ -18,6 +18,7 @@ from jaxtyping import Bool, Float
 from ..core.event import Outcome
 from ..core.logspace import effective_size, log_sum
 from ..runner.budget import Budget
+from ..runner.chains import adaptive_chains
 from ..runner.encoding import storable
 from ..runner.evaluator import Evaluator
 from .draws import Draws
@@ -25,7 +26,7 @@ from .draws import Draws
 _FALSE_ALARM = 1e-4  # For one stage's bound. A run has about ten stages.
 _KEPT, _KEPT_NUMBERS = 256, 2**20  # Failures of one stage, and the memory that they may take.
 _BLOCK, _MOST_BLOCKS = 16, 12  # Steps between looks at whether chains still drift, and looks.
-_ACCEPTANCE = 0.35  # As in the pilot.
+_FIRST_STEP, _GAIN = 0.4, 0.4  # A block of refusals shrinks a chain's step about tenfold.
 _FEWEST_CHAINS = 8  # From a lone failure, so that their drift can be told from their noise.
 
 Points = Float[np.ndarray, "points dim"]
@@ -144,17 +145,13 @@ def relaxed(
     whether a point fails, so the units of a score do not matter.
     """
     chains = min(chains, _FEWEST_CHAINS * len(failures))
-    points, sizes = np.resize(failures, (chains, failures.shape[1])), np.full((chains, 1), 0.4)
+    points, sizes = np.resize(failures, (chains, failures.shape[1])), np.full(chains, _FIRST_STEP)
     for _ in range(int(min(calls / (_BLOCK * max(chains, 1)), _MOST_BLOCKS))):
         before = np.sum(points**2, axis=1)
-        for _ in range(_BLOCK):
-            if len(points) == 0 or budget.refuses(len(points)):
-                return points
-            proposals = np.sqrt(1 - sizes**2) * points + sizes * rng.standard_normal(points.shape)
-            accepted = np.asarray(evaluator.at(proposals, budget).failed)[:, None]
-            points = np.where(accepted, proposals, points)
-            sizes = np.minimum(sizes * np.exp(0.4 * (accepted - _ACCEPTANCE)), 1)
+        points, sizes = adaptive_chains(
+            rng, evaluator, points, sizes, budget, steps=_BLOCK, gain=_GAIN
+        )
         drifts = np.sum(points**2, axis=1) - before
-        if abs(drifts.sum()) < np.linalg.norm(drifts):
+        if abs(drifts.sum()) < np.linalg.norm(drifts) or budget.exhausted:
             break
     return points

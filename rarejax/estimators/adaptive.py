@@ -16,6 +16,7 @@ from ..core.ladder import Ladder
 from ..core.logspace import effective_size
 from ..core.path import AbstractPath
 from ..kernels.base import AbstractKernel
+from .chains import adapted
 from .particles import climb, first_population, mutate, sequential_monte_carlo
 from .sequential import Population
 
@@ -104,7 +105,7 @@ class Scout(eqx.Module):
             kernel, step_key = self.kernel.rescaled(scale), jr.fold_in(key, steps)
             population, acceptance = mutate(step_key, population, self.path, rung.eta, kernel)
             steps += 1
-            scale = jnp.minimum(scale * jnp.exp(2 * (acceptance - _ACCEPTANCE) / steps**0.6), 1)
+            scale = adapted(scale, acceptance, 2 / steps**0.6, _ACCEPTANCE)
             gaps = jax.tree.map(
                 lambda a, b: jnp.sum((a.astype(float) - b.astype(float)) ** 2),
                 population.particles.position,

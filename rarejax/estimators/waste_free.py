@@ -5,21 +5,24 @@ state of a chain counts towards the next level, as in subset simulation (Au and 
 of them may be the one that goes on. With levels that were fixed beforehand it is unbiased.
 
 A step is cut in two around the evaluation of the event, which so need not be compiled into it.
+The chains of a batch move alike. Only `advance` sees that they form populations, side by side.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, Bool, Float, Int, Key, UInt32
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Key, UInt32
 
-from ..core import trees
 from ..core.cost import Cost
 from ..core.event import Outcome
 from ..core.noise import normal, replica_keys
 from ..core.path import AbstractTarget, Point
 from ..kernels.base import AbstractKernel
+from .chains import Chains, moved, next_generation, offered
 
 
 class Stage(NamedTuple):
@@ -40,26 +43,33 @@ class States(NamedTuple):
     losses: Float[Array, "chains losses"]
 
 
-class Counts(NamedTuple):
-    """Sums over the states of each chain at one stage."""
+class Walk(NamedTuple):
+    """A batch of chains within one stage, with sums over the states of each."""
 
-    passed: Int[Array, " chains"]  # States at the next level or above.
-    losses: Float[Array, "chains losses"]  # Of those states.
-    accepted: Int[Array, " chains"]
-    calls: Int[Array, " chains"]
-    work: Int[Array, " chains"]
-    nans: Int[Array, " chains"]
-
-    @property
-    def cost(self) -> Cost:
-        return Cost(self.calls, self.work, self.nans)
-
-
-class Chains(NamedTuple):
-    current: States
-    kept: States  # One of the states that passed, each as likely: reservoir sampling.
-    counts: Counts
+    chains: Chains
+    losses: Float[Array, "chains losses"]  # Of the states that passed the next level.
+    cost: Cost
     steps: UInt32[Array, ""]
+
+    def starting_at(self, states: States) -> "Walk":
+        return self._replace(chains=self.chains._replace(current=states, kept=states))
+
+
+class Generation(NamedTuple):
+    """What the populations of a batch carry from one stage to the next."""
+
+    states: States
+    log_constants: Float[Array, " populations"]  # Each one's estimate of its level's probability.
+
+
+class Report(NamedTuple):
+    """What the populations of a batch saw at one stage."""
+
+    log_constants: Float[Array, " populations"]  # At the next level.
+    log_ratios: Float[Array, " populations"]  # The share of states that passed it.
+    log_losses: Float[Array, "populations losses"]  # Their integrals over the next level's set.
+    accepted: Float[Array, " populations"]  # Moves of a chain, on average.
+    cost: Cost  # Of each chain.
 
 
 class _StandardNormal(AbstractTarget):
@@ -69,75 +79,88 @@ class _StandardNormal(AbstractTarget):
         return Point.of(position, -0.5 * jnp.sum(position**2), 0.0)
 
 
-def _step_key(key: Key[Array, ""], stage: Stage, chains: Chains, purpose: int) -> Key[Array, ""]:
-    number = (stage.stream[1] << 16) + 2 * chains.steps + purpose
+def _step_key(key: Key[Array, ""], stage: Stage, walk: Walk, purpose: int) -> Key[Array, ""]:
+    number = (stage.stream[1] << 16) + 2 * walk.steps + purpose
     return jr.fold_in(jr.fold_in(key, stage.stream[0]), number)
 
 
-def no_chains(size: int, dim: int, losses: int) -> Chains:
-    """Chains that have yet to draw their first state."""
-    states = States(
-        jnp.zeros((size, dim)), jnp.full(size, -jnp.inf, float), jnp.zeros((size, losses))
-    )
-    none = jnp.zeros(size, jnp.int32)
-    return Chains(states, states, Counts(none, states.losses, *[none] * 4), jnp.uint32(0))
+def unborn(chains: int, populations: int, dim: int, losses: int) -> Generation:
+    """Populations that have yet to draw their first states. NumPy's arrays need no compiling."""
+    real = jnp.result_type(float)
+    positions, none = np.zeros((chains, dim), real), np.zeros((chains, losses), real)
+    states = States(positions, np.full(chains, -np.inf, real), none)  # type: ignore[arg-type]
+    return Generation(states, np.zeros(populations, real))  # type: ignore[arg-type]
 
 
-def proposals(
-    kernel: AbstractKernel, key: Key[Array, ""], positions: Float[Array, "chains dim"]
+def no_steps(chains: int, losses: int) -> Walk:
+    """A walk that has counted nothing, and gets its states from `starting_at`. In NumPy too."""
+    none: Any = np.zeros(chains, np.int32)
+    sums: Any = np.zeros((chains, losses), jnp.result_type(float))
+    return Walk(Chains(None, None, none, none), sums, Cost(none, none, none), np.uint32(0))  # type: ignore[arg-type]
+
+
+def propose(
+    kernel: AbstractKernel, key: Key[Array, ""], stage: Stage, walk: Walk
 ) -> Float[Array, "chains dim"]:
     """A step of a kernel that is reversible for N(0, I), which only a level can then refuse."""
-    target = _StandardNormal()
+    kernel, target = kernel.rescaled(stage.step_scale), _StandardNormal()
+    positions = walk.chains.current.position
 
     def one(key: Array, position: Array) -> Array:
         return kernel.step(key, target(position), target)[0].position
 
-    return jax.vmap(one)(replica_keys(key, len(positions)), positions)
+    return jax.vmap(one)(replica_keys(_step_key(key, stage, walk, 0), len(positions)), positions)
 
 
-def propose(
-    kernel: AbstractKernel, key: Key[Array, ""], stage: Stage, chains: Chains
-) -> Float[Array, "chains dim"]:
-    """The proposals of this stage's next step."""
-    moving = kernel.rescaled(stage.step_scale)
-    return proposals(moving, _step_key(key, stage, chains, 0), chains.current.position)
-
-
-def draw(key: Key[Array, ""], stage: Stage, chains: Chains) -> Float[Array, "chains dim"]:
+def draw(key: Key[Array, ""], stage: Stage, walk: Walk) -> Float[Array, "chains dim"]:
     """Independent proposals, for the first stage."""
-    return normal(_step_key(key, stage, chains, 0), chains.current.position.shape)
+    return normal(_step_key(key, stage, walk, 0), walk.chains.current.position.shape)
 
 
 def accept(
     key: Key[Array, ""],
     stage: Stage,
-    chains: Chains,
+    walk: Walk,
     proposals: Float[Array, "chains dim"],
     outcomes: Outcome,
     excluded: Bool[Array, " chains"],
-) -> Chains:
+) -> Walk:
     """Move to the proposals that keep the level, and count the states that pass the next."""
     score = jnp.where(excluded, jnp.minimum(stage.excluded_score, outcomes.score), outcomes.score)
-    accepted, counts = score >= stage.level, chains.counts
-    choose = jax.vmap(trees.select)
-    current = choose(
-        accepted, States(proposals, score, jnp.exp(outcomes.log_losses)), chains.current
-    )
-    passes = current.score >= stage.next_level
-    passed = counts.passed + passes
-    chance = jr.uniform(_step_key(key, stage, chains, 1), passed.shape)
-    cost = counts.cost + outcomes.cost
-    losses = counts.losses + jnp.where(passes[:, None], current.losses, 0)
-    return Chains(
-        current,
-        choose(passes & (chance * passed < 1), current, chains.kept),
-        Counts(passed, losses, counts.accepted + accepted, cost.calls, cost.work, cost.nans),
-        chains.steps + 1,
+    states = States(proposals, score, jnp.exp(outcomes.log_losses))
+    chains = moved(walk.chains, states, score >= stage.level)
+    passes = chains.current.score >= stage.next_level
+    return Walk(
+        offered(_step_key(key, stage, walk, 1), chains, chains.current, passes),
+        walk.losses + jnp.where(passes[:, None], chains.current.losses, 0),
+        walk.cost + outcomes.cost,
+        walk.steps + 1,
     )
 
 
-def restart(chains: Chains, parents: Int[Array, " chains"]) -> Chains:
-    """Begin again from the kept states of these parents. A parent of -1 leaves a chain in place."""
-    chosen = trees.index(chains.kept, jnp.maximum(parents, 0))
-    current = jax.vmap(trees.select)(parents >= 0, chosen, chains.current)
-    return Chains(current, current, jax.tree.map(jnp.zeros_like, chains.counts), jnp.uint32(0))
+def advance(
+    key: Key[Array, ""], stage: Stage, walk: Walk, log_constants: Float[Array, " populations"]
+) -> tuple[Generation, Report]:
+    """End a stage: resample each population in proportion to its chains' states that passed.
+
+    A population is a run of neighbouring chains. One that has died stays dead, and where it is.
+    """
+    count = len(log_constants)
+
+    def one(key: Array, chains: Chains, losses: Array, log_constant: Array) -> tuple:
+        shares = jnp.where(log_constant > -jnp.inf, chains.passed / walk.steps, 0)
+        children, log_ratio = next_generation(key, chains, jnp.log(shares))
+        log_losses = log_constant + jnp.log(losses.mean(axis=0) / walk.steps)
+        accepted = chains.accepted.mean(dtype=float)
+        return children.current, log_constant + log_ratio, log_ratio, log_losses, accepted
+
+    def apart(leaf: Array) -> Array:
+        return leaf.reshape(count, len(leaf) // count, *leaf.shape[1:])
+
+    keys = replica_keys(_step_key(key, stage, walk, 0), count)
+    states, *seen = jax.vmap(one)(
+        keys, *jax.tree.map(apart, (walk.chains, walk.losses)), log_constants
+    )
+    report = Report._make([*seen, walk.cost])
+    states = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), states)
+    return Generation(states, report.log_constants), report

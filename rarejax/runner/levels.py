@@ -1,9 +1,8 @@
 """A pilot run of waste-free splitting, which chooses its levels and step sizes."""
 
 import dataclasses
-import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,13 @@ from jaxtyping import Float
 
 from ..core.ladder import Ladder
 from ..core.logspace import log_mean
-from ..estimators.waste_free import Chains
+from ..estimators.chains import ACCEPTANCE, adapted
+from ..estimators.waste_free import States
 from .budget import Budget
 from .devices import Resident
 from .pilot import LOG_FLOOR
-from .splitting import Splitting, resample
+from .splitting import Splitting
 
-_ACCEPTANCE = 0.35  # Near the best for subset simulation (Papaioannou et al., 2015).
 _LEAST_ACCEPTANCE = 0.1  # With less, most chains would not move at all at a level.
 _GAIN = 1.5  # Three corrections at a level can halve the step, which is more than a level needs.
 PILOT_BATCHES = 2  # Not the number of workers, on which no result may depend.
@@ -59,42 +58,48 @@ class _Pilot:
         self.splitting, self.budget, self.team = splitting, budget, splitting.team
         numbers, width = list(range(PILOT_BATCHES)), self.team.width
         self.rounds = [numbers[i : i + width] for i in numbers[::width]]
-        self.chains: list[Resident] = [None] * len(self.rounds)
+        self.generations = [splitting.unborn(1)] * len(self.rounds)
         self.log_constants = np.zeros(PILOT_BATCHES)
-        self._turns = itertools.count()
+        self.turns = 0
 
-    def gathered(self, select: Callable[[Chains], Any]) -> list[Any]:
-        """Something of each batch's chains, on the host."""
-        collected = (self.team.collect(self.team.pick(select, each)) for each in self.chains)
-        return [
-            x for own, some in zip(self.rounds, collected, strict=True) for x in some[: len(own)]
-        ]
+    def _gathered(self, values: Iterable[Resident]) -> list[Any]:
+        """The value of each batch on the host, from those of each round."""
+        pairs = zip(self.rounds, map(self.team.collect, values), strict=True)
+        return [x for own, some in pairs for x in some[: len(own)]]
 
-    def of_living(self, select: Callable[[Chains], Any]) -> np.ndarray:
-        return np.concatenate(np.array(self.gathered(select))[self.log_constants > -np.inf])
+    def of_living(self, select: Callable[[States], Any]) -> np.ndarray:
+        parts = (self.team.pick(lambda own: select(own.states), each) for each in self.generations)
+        return np.concatenate(np.array(self._gathered(parts))[self.log_constants > -np.inf])
 
     def move(
-        self, levels: tuple[float, float], scale: float, steps: int, horizon: float, rescoring: bool
-    ) -> tuple[np.ndarray, float]:
-        """The states of each chain that passed the next level, and the acceptance rate."""
-        turn = next(self._turns)
-        self.chains = [
-            self.splitting.moved(
-                own, turn, chains, levels, scale, steps + rescoring, horizon, rescoring
-            )
-            for own, chains in zip(self.rounds, self.chains, strict=True)
-        ]
-        counts = self.gathered(lambda chains: chains.counts)
-        for each in counts:
-            self.budget.charge(each)
-        accepted = np.array([each.accepted for each in counts])[self.log_constants > -np.inf]
-        return np.array([each.passed for each in counts]), (accepted.mean() - rescoring) / steps
+        self,
+        levels: tuple[float, float],
+        scale: float,
+        steps: int,
+        horizon: float,
+        rescoring: bool = False,
+        climbing: bool = False,
+    ) -> tuple[bool, float]:
+        """Whether the populations went up to the next level, and the acceptance rate.
 
-    def restart(self, parents: np.ndarray) -> None:
-        self.chains = [
-            self.splitting.restart(chains, self.team.place(list(parents[own])))
-            for own, chains in zip(self.rounds, self.chains, strict=True)
+        They do so if they are `climbing` and any state passed.
+        """
+        ascents = [
+            self.splitting.ascend(
+                own, self.turns, generation, levels, scale, steps + rescoring, horizon, rescoring
+            )
+            for own, generation in zip(self.rounds, self.generations, strict=True)
         ]
+        self.turns += 1
+        reports = self._gathered(ascent.report for ascent in ascents)
+        for report in reports:
+            self.budget.charge(report.cost)
+        accepted = np.concatenate([each.accepted for each in reports])[self.log_constants > -np.inf]
+        log_constants = np.concatenate([each.log_constants for each in reports], dtype=float)
+        if climbed := climbing and bool(np.any(log_constants > -np.inf)):
+            self.log_constants = log_constants
+        self.generations = [ascent.higher if climbed else ascent.level for ascent in ascents]
+        return climbed, (float(accepted.mean()) - rescoring) / steps
 
 
 def choose_levels(
@@ -112,15 +117,14 @@ def choose_levels(
     runs out. With `like`, the ladder of a similar event, step sizes begin from that one's and need
     less tuning.
     """
-    pilot, rng = _Pilot(splitting, budget), np.random.default_rng(splitting.seed)
-    size, censors = splitting.evaluator.batch, splitting.evaluator.event.censors
-    stay, part = np.full((PILOT_BATCHES, size), -1, np.int32), max(steps // 4, 1)
+    pilot, censors = _Pilot(splitting, budget), splitting.evaluator.event.censors
+    chains, part = PILOT_BATCHES * splitting.evaluator.batch, max(steps // 4, 1)
     level, scale, typical, stalls, log_constant = -math.inf, 1.0, -math.inf, 0, 0.0
     etas, scales, logs = [level], [scale], [log_constant]
     while (
         level < 0 and stalls <= _PATIENCE and len(etas) < _MOST_STAGES and log_constant > log_floor
     ):
-        if budget.refuses((4 * part + 1) * stay.size):
+        if budget.refuses((4 * part + 1) * chains):
             break
         budget.show(f"pilot, stage {len(etas)}")
         first = len(etas) == 1
@@ -131,22 +135,16 @@ def choose_levels(
                 unknown, scale, 1 if first else part, horizon, censors and not (first or turn)
             )
             scale = scale if first else _adapted(scale, acceptance)
-            pilot.restart(stay)
-        scores = pilot.of_living(lambda chains: chains.current.score)
+        scores = pilot.of_living(lambda states: states.score)
         typical = float(np.median(scores)) if first else typical
         higher = _next_level(scores, level, survival)
         stalls = 0 if higher > level else stalls + 1
         if stalls:
             continue
-        passed, acceptance = pilot.move((level, higher), scale, 2 * part, horizon, False)
-        passed[pilot.log_constants == -np.inf] = 0
-        if not passed.any():
-            pilot.restart(stay)
+        climbed, acceptance = pilot.move((level, higher), scale, 2 * part, horizon, climbing=True)
+        if not climbed:
             break
         scales[-1] = scale = scale if first else _adapted(scale, acceptance)
-        with np.errstate(divide="ignore"):
-            pilot.log_constants += np.log(passed.mean(axis=1) / (2 * part))
-        pilot.restart(np.array([resample(rng, row[None]) for row in passed]))
         level, log_constant = higher, float(log_mean(pilot.log_constants))
         scale = scale if like is None else _scale_at(like, log_constant)
         etas, scales, logs = [*etas, level], [*scales, scale], [*logs, log_constant]
@@ -154,19 +152,18 @@ def choose_levels(
         etas, scales, logs = (
             [*etas, 0.0],
             [*scales, scale],
-            [*logs, log_constant - math.log(stay.size)],
+            [*logs, log_constant - math.log(chains)],
         )
     ladder = Ladder(np.array(etas), steps, np.array(scales), np.diff(logs, prepend=0.0))
     points = np.zeros((0, splitting.evaluator.event.dim), np.float32)
-    if pilot.chains[0] is not None:
-        points = pilot.of_living(lambda chains: chains.current.position)
+    if pilot.turns:
+        points = pilot.of_living(lambda states: states.position)
     return Survey(ladder, level >= 0, log_constant, points)
 
 
 def _adapted(scale: float, acceptance: float) -> float:
     """A ragged score refuses many steps of any size, so small steps aim for less acceptance."""
-    aim = min(_ACCEPTANCE, _LEAST_ACCEPTANCE + scale)
-    return min(scale * math.exp(_GAIN * (acceptance - aim)), 1.0)
+    return float(adapted(scale, acceptance, _GAIN, min(ACCEPTANCE, _LEAST_ACCEPTANCE + scale)))
 
 
 def _scale_at(ladder: Ladder, log_constant: float) -> float:

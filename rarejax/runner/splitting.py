@@ -1,28 +1,28 @@
 """Waste-free splitting from the host: populations that climb a ladder of levels.
 
-A batch of chains stays on its device and holds many populations side by side. Once a stage, a few
-counts for each chain come to the host, and the numbers of their parents go back.
+A batch of chains stays on its device and holds many populations side by side. Once a stage, a
+short report comes to the host, which keeps the budget and the diagnostics.
 """
 
 import itertools
 import math
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Float, Key
 
 from ..core.estimate import Estimate
 from ..core.event import Outcome
-from ..core.keys import host_generator
 from ..core.ladder import Ladder
 from ..core.logspace import log_ratio, log_sum
 from ..core.status import Objection
 from ..estimators import waste_free
 from ..estimators.direct import KEPT_HITS
 from ..estimators.stages import Stages
-from ..estimators.waste_free import Chains, Counts, Stage
+from ..estimators.waste_free import Generation, Report, Stage, Walk
 from ..kernels.base import AbstractKernel
 from .budget import Budget
 from .devices import Resident
@@ -43,29 +43,27 @@ class Populations(NamedTuple):
 
 
 def _accept(
-    key: Array, stage: Stage, chains: Chains, noise: Array, found: Outcome, weighed: tuple
-) -> Chains:
+    key: Array, stage: Stage, walk: Walk, noise: Array, found: Outcome, weighed: tuple
+) -> Walk:
     log_weights, least, log_cap = weighed
     excluded = (found.score >= least) & (log_weights <= log_cap)
-    return waste_free.accept(key, stage, chains, noise, found, excluded)
+    return waste_free.accept(key, stage, walk, noise, found, excluded)
 
 
-def _begin(size: int, dim: int, outcomes: int, _: Stage) -> Chains:
-    return waste_free.no_chains(size, dim, outcomes)
+def _rows(generation: Generation, rows: Array) -> Array:
+    return generation.states.position[rows]
 
 
-def _kept_rows(chains: Chains, rows: Array) -> Array:
-    return chains.kept.position[rows]
+def _staying(walk: Walk, before: Generation) -> Generation:
+    return Generation(walk.chains.current, before.log_constants)
 
 
-def resample(rng: np.random.Generator, passed: Int[np.ndarray, "populations chains"]) -> np.ndarray:
-    """Systematic resampling within each population. One that has died gets -1."""
-    totals, size = passed.sum(axis=1, keepdims=True), passed.shape[1]
-    teeth = ((np.arange(size) + rng.random(totals.shape)) / size * totals).astype(int)
-    parents = np.searchsorted(
-        np.cumsum(passed), np.cumsum(totals)[:, None] - totals + teeth, "right"
-    )
-    return np.where(totals > 0, parents, -1).astype(np.int32).ravel()
+class Ascent(NamedTuple):
+    """The resident outcome of one stage."""
+
+    higher: Resident  # The `Generation` at the next level.
+    level: Resident  # The same populations if they stay at this one, which only a pilot does.
+    report: Resident
 
 
 class Splitting:
@@ -94,31 +92,50 @@ class Splitting:
             )
         self.evaluator, self.team, self._weigh = evaluator, evaluator.team, weigh
         self._late = late and weigh is not None
-        self.seed = int(host_generator(key).integers(2**63))
-        event, program = evaluator.event, evaluator.team.program
-        self._begin = program(eqx.Partial(_begin, evaluator.batch, event.dim, evaluator.losses))
+        program = evaluator.team.program
         self._draw = program(eqx.Partial(waste_free.draw, key))
         self._propose = program(eqx.Partial(waste_free.propose, kernel, key))
         self._accept = program(eqx.Partial(_accept, key))
-        self._log_cap = self.team.place([real(log_cap)] * self.team.width)
-        self.restart, self._kept_rows = program(waste_free.restart), program(_kept_rows)
+        self._advance = program(eqx.Partial(waste_free.advance, key))
+        self._rows = program(_rows)
+        self._log_cap = self._everywhere(real(log_cap))
+        self._no_steps = self._everywhere(waste_free.no_steps(evaluator.batch, evaluator.losses))
+
+    def _everywhere(self, item: Any) -> Resident:
+        return self.team.place([item] * self.team.width)
+
+    def unborn(self, populations: int) -> Resident:
+        """A `Generation` of this many populations in each batch, before the first stage."""
+        batch, dim, losses = self.evaluator.batch, self.evaluator.event.dim, self.evaluator.losses
+        return self._everywhere(waste_free.unborn(batch, populations, dim, losses))
+
+    def _begun(self, generation: Resident) -> Resident:
+        return self.team.pick(
+            lambda walk, own: walk.starting_at(own.states), self._no_steps, generation
+        )
+
+    def _ended(self, stage: Resident, walk: Resident, generation: Resident) -> Ascent:
+        pick = self.team.pick
+        both = self._advance(stage, walk, pick(lambda own: own.log_constants, generation))
+        higher, report = (pick(operator.itemgetter(i), both) for i in range(2))
+        return Ascent(higher, pick(_staying, walk, generation), report)
 
     def _stage(self, numbers: list[int], turn: int, *settings: float) -> Resident:
         rows: list[Any] = [(np.array([n, turn], np.uint32), *map(real, settings)) for n in numbers]
         return self.team.place([Stage(*row) for row in rows])
 
-    def moved(
+    def ascend(
         self,
         numbers: list[int],
         turn: int,
-        chains: Resident | None,
+        generation: Resident,
         levels: tuple[float, float],
         step_scale: float,
         steps: int,
         horizon: float,
         rescoring: bool,
-    ) -> Resident:
-        """Chains after `steps` states. Scores are exact up to `horizon`.
+    ) -> Ascent:
+        """One stage, of `steps` states for each chain. Scores are exact up to `horizon`.
 
         With `rescoring`, the first state is the present one, evaluated again to that horizon.
         """
@@ -131,33 +148,27 @@ class Splitting:
             levels[first or self._late] if weigh else math.inf
         )  # The scores that need weights.
         far, least = (team.place([real(x)] * len(numbers)) for x in (horizon, weighed))
-        chains = self._begin(stage) if chains is None else chains
+        walk = self._begun(generation)
         for step in range(steps):
-            again = rescoring and step == 0
-            if again:
-                noise = team.pick(lambda chains: chains.current.position, chains)
+            if rescoring and step == 0:
+                noise = team.pick(lambda walk: walk.chains.current.position, walk)
             else:
-                noise = (self._draw if first else self._propose)(stage, chains)
+                noise = (self._draw if first else self._propose)(stage, walk)
             found = team.pick(lambda pair: pair[0], self.evaluator(noise, far))
             scores = team.pick(lambda found: found.score, found)
             log_weights = weigh(noise, scores, least) if weigh else scores
             verdict = team.pick(lambda *parts: parts, log_weights, least, self._log_cap)
-            chains = self._accept(stage, chains, noise, found, verdict)
-        return chains
+            walk = self._accept(stage, walk, noise, found, verdict)
+        return self._ended(stage, walk, generation)
 
     def warm_up(self) -> None:
-        """Compile the programs that do not hold the event."""
-        numbers, evaluator = list(range(self.team.width)), self.evaluator
-        stage = self._stage(numbers, 0, 0, 0, 1, 0)
-        chains, found = self._begin(stage), evaluator.placeholder()
-        self._draw(stage, chains)
-        noise, scores = self._propose(stage, chains), self.team.pick(lambda f: f.score, found)
+        """Compile the programs of a pilot that do not hold the event."""
+        stage, generation = self._stage(list(range(self.team.width)), 0, 0, 0, 1, 0), self.unborn(1)
+        walk, found = self._begun(generation), self.evaluator.placeholder()
+        self._draw(stage, walk)
+        noise, scores = self._propose(stage, walk), self.team.pick(lambda f: f.score, found)
         verdict = self.team.pick(lambda logs, cap: (logs, cap, cap), scores, self._log_cap)
-        chains = self._accept(stage, chains, noise, found, verdict)
-        self.restart(chains, self.team.place([np.zeros(evaluator.batch, np.int32)] * len(numbers)))
-
-    def counts(self, chains: Resident) -> list[Counts]:
-        return self.team.collect(self.team.pick(lambda chains: chains.counts, chains))
+        self._ended(stage, self._accept(stage, walk, noise, found, verdict), generation)
 
     def populations(
         self, ladder: Ladder, size: int, budget: Budget, start: int = 0
@@ -171,43 +182,40 @@ class Splitting:
             np.asarray(x)[:count].tolist() for x in (ladder.etas, ladder.steps, ladder.step_scales)
         )
         size, censors = math.gcd(size, self.evaluator.batch), self.evaluator.event.censors
+        populations = self.evaluator.batch // size
         for first in itertools.count(start, width):
-            numbers, chains = list(range(first, first + width)), None
-            climbs = [_Climb(ladder, self.evaluator.batch // size, [self.seed, n]) for n in numbers]
+            numbers, generation = list(range(first, first + width)), self.unborn(populations)
+            histories = [_History(ladder, populations) for _ in numbers]
             for j in range(count - 1):
-                if not any(climb.alive for climb in climbs):
+                if not any(history.alive for history in histories):
                     break
                 rescoring = j > 0 and (censors or (self._late and j == count - 2))
                 states = max(steps[j], 1) + rescoring
-                spent = sum(climb.calls for climb in climbs)
+                spent = sum(history.calls for history in histories)
                 if budget.refuses(spent + states * width * self.evaluator.batch):
-                    for climb in climbs:
-                        budget.charge(climb)
+                    for history in histories:
+                        budget.charge(history)
                     return
                 levels = etas[j], etas[j + 1]
-                chains = self.moved(
-                    numbers, j, chains, levels, scales[j], states, levels[1], rescoring
+                generation, _, reports = self.ascend(
+                    numbers, j, generation, levels, scales[j], states, levels[1], rescoring
                 )
-                parents = [
-                    climb.record(j, counts, states, rescoring)
-                    for climb, counts in zip(climbs, self.counts(chains), strict=True)
-                ]
-                chains = self.restart(chains, self.team.place(parents))
+                for history, report in zip(histories, self.team.collect(reports), strict=True):
+                    history.record(report, states, rescoring)
                 budget.show(f"splitting, stage {j + 1} of {count - 1}")
-            rows = self.team.place([climb.rows_to_keep(size) for climb in climbs])
-            for climb, kept in zip(
-                climbs, self.team.collect(self._kept_rows(chains, rows)), strict=True
+            rows = self.team.place([history.rows_to_keep(size) for history in histories])
+            for history, kept in zip(
+                histories, self.team.collect(self._rows(generation, rows)), strict=True
             ):
-                heaviest, ends = kept[: KEPT_HITS * climb.alive], kept[KEPT_HITS:]
-                yield Populations(climb.estimate(), heaviest, ends[: len(climb.ends(size))])
+                heaviest, ends = kept[: KEPT_HITS * history.alive], kept[KEPT_HITS:]
+                yield Populations(history.estimate(), heaviest, ends[: len(history.ends(size))])
 
 
-class _Climb:
-    """What the populations of one batch have seen at each stage."""
+class _History:
+    """The reports of one batch's populations, stage by stage."""
 
-    def __init__(self, ladder: Ladder, populations: int, seed: list[int]):
-        self.ladder, self.rng = ladder, np.random.default_rng(seed)
-        shape = populations, len(ladder.etas)
+    def __init__(self, ladder: Ladder, populations: int):
+        self.ladder, shape = ladder, (populations, len(ladder.etas))
         self.log_constants = np.full(shape, -np.inf)
         self.log_constants[:, 0] = 0
         self.acceptance, self.overlap = np.ones(shape), np.ones(shape)
@@ -223,24 +231,17 @@ class _Climb:
     def alive(self) -> bool:
         return len(self.survivors) > 0
 
-    def record(self, j: int, counts: Counts, states: int, rescored: bool) -> np.ndarray:
-        """Take in the counts of stage `j`, and choose the parents of the next."""
+    def record(self, report: Report, states: int, rescored: bool) -> None:
         if not self.alive:  # It only kept another batch company.
-            return np.full(len(counts.passed), -1, np.int32)
-        populations, self.stage = len(self.log_constants), j + 1
-        passed, losses, accepted = (
-            x.reshape(populations, len(x) // populations, *x.shape[1:]) for x in counts[:3]
-        )
-        self.calls, self.work, self.nans = (
-            own + int(more.sum())
-            for own, more in zip((self.calls, self.work, self.nans), counts[3:], strict=True)
-        )
-        self.overlap[:, j] = passed.mean(axis=1) / states
-        self.acceptance[:, j] = (accepted.mean(axis=1) - rescored) / (states - rescored)
-        with np.errstate(divide="ignore"):
-            self.log_constants[:, j + 1] = self.log_constants[:, j] + np.log(self.overlap[:, j])
-            self.log_losses = self.log_constants[:, [j]] + np.log(losses.mean(axis=1) / states)
-        return resample(self.rng, np.asarray(passed) * (self.log_constants[:, [j]] > -np.inf))
+            return
+        j, self.stage = self.stage, self.stage + 1
+        self.calls += int(report.cost.calls.sum())
+        self.work += int(report.cost.work.sum())
+        self.nans += int(report.cost.nans.sum())
+        self.log_constants[:, j + 1] = report.log_constants
+        self.log_losses = np.asarray(report.log_losses, float)
+        self.overlap[:, j] = np.exp(report.log_ratios)
+        self.acceptance[:, j] = (report.accepted - rescored) / (states - rescored)
 
     def ends(self, size: int) -> np.ndarray:
         return (size * self.survivors[:, None] + np.arange(0, size, _KIN)).ravel()

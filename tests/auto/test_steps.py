@@ -14,7 +14,7 @@ from rarejax.core import LimitState
 from rarejax.kernels import CrankNicolson, Sweep
 from rarejax.runner import Budget, gather
 from rarejax.runner.journal import Journal, ResultsFile
-from rarejax.runner.splitting import _Climb
+from rarejax.runner.splitting import _History
 from tests.stats import assert_agrees
 
 tail = scipy.stats.norm.sf
@@ -85,9 +85,9 @@ def test_a_region_that_the_pilot_missed_revises_the_plan_and_is_stored(tmp_path)
 def test_light_populations_still_lead_to_the_region_that_they_ended_in(tmp_path, monkeypatch):
     """They are made far too light, as are those that come upon a region at a late level."""
 
-    def lightened(climb, estimate=_Climb.estimate):
-        climb.log_constants[:, 1:] -= 10
-        return estimate(climb)
+    def lightened(history, estimate=_History.estimate):
+        history.log_constants[:, 1:] -= 10
+        return estimate(history)
 
     class Deaf(Blind):
         def tune(self, *args):
@@ -98,7 +98,7 @@ def test_light_populations_still_lead_to_the_region_that_they_ended_in(tmp_path,
     def run(kind, leads, name):
         return stored_run(kind(TWO_PLANES, Teachable(), Settings(leads=leads)), tmp_path / name)
 
-    monkeypatch.setattr(_Climb, "estimate", lightened)
+    monkeypatch.setattr(_History, "estimate", lightened)
     fooled = run(Blind, 0, "fooled").estimate
     assert (fooled.status, fooled.value < math.exp(LOG_EXACT) / 3) == ("ok", True)
     result, again = run(Blind, 8, "led"), run(Blind, 8, "led")

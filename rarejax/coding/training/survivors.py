@@ -7,21 +7,20 @@ wrong, and steps on those frames alone undo what had mended the others.
 
 import dataclasses
 import math
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Key
 
 from ...auto.draws import draws
 from ...auto.method import Auto
 from ...auto.plan import Plan
 from ...core.keys import host_generator
-from ...estimators.waste_free import proposals
 from ...kernels.crank_nicolson import mixed_steps
 from ...runner.budget import Budget
+from ...runner.chains import adaptive_chains
 from ...runner.encoding import storable
 from ...runner.evaluator import real
 from ..decoding.weights import Weights
@@ -31,19 +30,12 @@ from .frames import Frames, evaluator_of, hardness_of, reweighted
 from .parameters import first_stage
 from .settings import SETTINGS
 
-_ACCEPTANCE = 0.3  # Of the chains' proposals, as in splitting.
-
 
 def first_stage_of(problem: Problem, weights: Weights) -> Problem:
     """The decoder that gives up where the trained iterations begin."""
     event = reweighted(problem, weights).event
     decoder = event.decoder.limited(jnp.asarray(first_stage(weights.iterations)))
     return Problem(problem.code, eqx.tree_at(lambda event: event.decoder, event, decoder))
-
-
-@eqx.filter_jit
-def _proposed(key: Array, step_scale: Any, positions: Any) -> Float[Array, "chains n"]:
-    return proposals(mixed_steps().rescaled(step_scale), key, positions)
 
 
 def _covered(
@@ -68,7 +60,7 @@ def _covered(
 def _remainder(key: Array, auto: Auto, plan: Plan, calls: float, budget: Budget) -> Frames:
     """The same from splitting, with one population in each batch."""
     parts, count = [Frames.of(np.zeros((0, auto.event.dim)), 0)], 0
-    for batch in auto._splitting(key, plan).populations(plan.ladder, auto.evaluator.batch, budget):
+    for batch in auto.populations(key, plan, auto.evaluator.batch, budget):
         budget.charge(batch.estimate)
         parts.append(Frames.of(batch.failures, batch.estimate.value / max(len(batch.failures), 1)))
         calls, count = calls - batch.estimate.calls, count + 1
@@ -116,14 +108,16 @@ class Survivors:
         """New frames from these, and how many of them the `whole` decoder fails on."""
         if len(self.frames) == 0:
             return self, 0
-        noise, evaluator, step_scale = real(self.frames.noise), evaluator_of(first), self.step_scale
-        for step_key in jr.split(key, SETTINGS.moves):
-            proposed = np.asarray(_proposed(step_key, real(step_scale), noise))
-            stays = evaluator.at(proposed, budget).failed
-            noise = np.where(stays[:, None], proposed, noise)
-            step_scale = min(step_scale * math.exp(stays.mean() - _ACCEPTANCE), 1)
-            if budget.exhausted:
-                break
+        noise, step_scale = adaptive_chains(
+            host_generator(key),
+            evaluator_of(first),
+            real(self.frames.noise),
+            self.step_scale,
+            budget,
+            steps=SETTINGS.moves,
+            gain=1.0,
+            spread=float(mixed_steps().spread),
+        )
         outcomes = evaluator_of(whole).at(noise, budget)
         frames = Frames.of(noise, 1, hardness_of(outcomes, whole))
-        return Survivors(frames, self.rate, step_scale), int(outcomes.failed.sum())
+        return Survivors(frames, self.rate, float(step_scale)), int(outcomes.failed.sum())

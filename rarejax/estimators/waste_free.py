@@ -8,17 +8,17 @@ A step is cut in two around the evaluation of the event, which so need not be co
 The chains of a batch move alike. Only `advance` sees that they form populations, side by side.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Key, UInt32
 
 from ..core.cost import Cost
 from ..core.event import Outcome
+from ..core.keys import as_key
 from ..core.noise import normal, replica_keys
 from ..core.path import AbstractTarget, Point
 from ..kernels.base import AbstractKernel
@@ -28,7 +28,7 @@ from .chains import Chains, moved, next_generation, offered
 class Stage(NamedTuple):
     """What the chains are to do for a few steps."""
 
-    stream: UInt32[Array, " 2"]  # Tells these steps' random numbers from all others'.
+    key: UInt32[Array, " 2"]  # Raw, so that the host can make it.
     level: Float[Array, ""]  # The chains stay at this score or above.
     next_level: Float[Array, ""]
     step_scale: Float[Array, ""]
@@ -51,7 +51,7 @@ class Walk(NamedTuple):
     cost: Cost
     steps: UInt32[Array, ""]
 
-    def starting_at(self, states: States) -> "Walk":
+    def starting_at(self, states: States | None) -> "Walk":
         return self._replace(chains=self.chains._replace(current=states, kept=states))
 
 
@@ -79,29 +79,18 @@ class _StandardNormal(AbstractTarget):
         return Point.of(position, -0.5 * jnp.sum(position**2), 0.0)
 
 
-def _step_key(key: Key[Array, ""], stage: Stage, walk: Walk, purpose: int) -> Key[Array, ""]:
-    number = (stage.stream[1] << 16) + 2 * walk.steps + purpose
-    return jr.fold_in(jr.fold_in(key, stage.stream[0]), number)
+def _step_key(stage: Stage, walk: Walk, purpose: int) -> Key[Array, ""]:
+    return jr.fold_in(as_key(stage.key), 2 * walk.steps + purpose)
 
 
-def unborn(chains: int, populations: int, dim: int, losses: int) -> Generation:
-    """Populations that have yet to draw their first states. NumPy's arrays need no compiling."""
-    real = jnp.result_type(float)
-    positions, none = np.zeros((chains, dim), real), np.zeros((chains, losses), real)
-    states = States(positions, np.full(chains, -np.inf, real), none)  # type: ignore[arg-type]
-    return Generation(states, np.zeros(populations, real))  # type: ignore[arg-type]
+def no_walk(size: int, dim: int, losses: int) -> Walk:
+    """Chains that have yet to draw their first state."""
+    sums, none = jnp.zeros((size, losses)), jnp.zeros(size, jnp.int32)
+    states = States(jnp.zeros((size, dim)), jnp.full(size, -jnp.inf, float), sums)
+    return Walk(Chains.at(states), sums, Cost(none, none, none), jnp.uint32(0))
 
 
-def no_steps(chains: int, losses: int) -> Walk:
-    """A walk that has counted nothing, and gets its states from `starting_at`. In NumPy too."""
-    none: Any = np.zeros(chains, np.int32)
-    sums: Any = np.zeros((chains, losses), jnp.result_type(float))
-    return Walk(Chains(None, None, none, none), sums, Cost(none, none, none), np.uint32(0))  # type: ignore[arg-type]
-
-
-def propose(
-    kernel: AbstractKernel, key: Key[Array, ""], stage: Stage, walk: Walk
-) -> Float[Array, "chains dim"]:
+def propose(kernel: AbstractKernel, stage: Stage, walk: Walk) -> Float[Array, "chains dim"]:
     """A step of a kernel that is reversible for N(0, I), which only a level can then refuse."""
     kernel, target = kernel.rescaled(stage.step_scale), _StandardNormal()
     positions = walk.chains.current.position
@@ -109,16 +98,15 @@ def propose(
     def one(key: Array, position: Array) -> Array:
         return kernel.step(key, target(position), target)[0].position
 
-    return jax.vmap(one)(replica_keys(_step_key(key, stage, walk, 0), len(positions)), positions)
+    return jax.vmap(one)(replica_keys(_step_key(stage, walk, 0), len(positions)), positions)
 
 
-def draw(key: Key[Array, ""], stage: Stage, walk: Walk) -> Float[Array, "chains dim"]:
+def draw(stage: Stage, walk: Walk) -> Float[Array, "chains dim"]:
     """Independent proposals, for the first stage."""
-    return normal(_step_key(key, stage, walk, 0), walk.chains.current.position.shape)
+    return normal(_step_key(stage, walk, 0), walk.chains.current.position.shape)
 
 
 def accept(
-    key: Key[Array, ""],
     stage: Stage,
     walk: Walk,
     proposals: Float[Array, "chains dim"],
@@ -131,7 +119,7 @@ def accept(
     chains = moved(walk.chains, states, score >= stage.level)
     passes = chains.current.score >= stage.next_level
     return Walk(
-        offered(_step_key(key, stage, walk, 1), chains, chains.current, passes),
+        offered(_step_key(stage, walk, 1), chains, chains.current, passes),
         walk.losses + jnp.where(passes[:, None], chains.current.losses, 0),
         walk.cost + outcomes.cost,
         walk.steps + 1,
@@ -139,7 +127,7 @@ def accept(
 
 
 def advance(
-    key: Key[Array, ""], stage: Stage, walk: Walk, log_constants: Float[Array, " populations"]
+    keys: UInt32[Array, "populations 2"], walk: Walk, log_constants: Float[Array, " populations"]
 ) -> tuple[Generation, Report]:
     """End a stage: resample each population in proportion to its chains' states that passed.
 
@@ -149,7 +137,7 @@ def advance(
 
     def one(key: Array, chains: Chains, losses: Array, log_constant: Array) -> tuple:
         shares = jnp.where(log_constant > -jnp.inf, chains.passed / walk.steps, 0)
-        children, log_ratio = next_generation(key, chains, jnp.log(shares))
+        children, log_ratio = next_generation(as_key(key), chains, jnp.log(shares))
         log_losses = log_constant + jnp.log(losses.mean(axis=0) / walk.steps)
         accepted = chains.accepted.mean(dtype=float)
         return children.current, log_constant + log_ratio, log_ratio, log_losses, accepted
@@ -157,10 +145,8 @@ def advance(
     def apart(leaf: Array) -> Array:
         return leaf.reshape(count, len(leaf) // count, *leaf.shape[1:])
 
-    keys = replica_keys(_step_key(key, stage, walk, 0), count)
-    states, *seen = jax.vmap(one)(
-        keys, *jax.tree.map(apart, (walk.chains, walk.losses)), log_constants
-    )
+    chains, losses = jax.tree.map(apart, (walk.chains, walk.losses))
+    states, *seen = jax.vmap(one)(keys, chains, losses, log_constants)
     report = Report._make([*seen, walk.cost])
     states = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), states)
     return Generation(states, report.log_constants), report

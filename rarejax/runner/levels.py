@@ -15,7 +15,7 @@ from ..estimators.waste_free import States
 from .budget import Budget
 from .devices import Resident
 from .pilot import LOG_FLOOR
-from .splitting import Splitting
+from .splitting import Splitting, Turn
 
 _LEAST_ACCEPTANCE = 0.1  # With less, most chains would not move at all at a level.
 _GAIN = 1.5  # Three corrections at a level can halve the step, which is more than a level needs.
@@ -84,10 +84,9 @@ class _Pilot:
 
         They do so if they are `climbing` and any state passed.
         """
+        settings = levels, scale, steps + rescoring, horizon, rescoring
         ascents = [
-            self.splitting.ascend(
-                own, self.turns, generation, levels, scale, steps + rescoring, horizon, rescoring
-            )
+            self.splitting.ascend(Turn(own, self.turns, 1), generation, *settings)
             for own, generation in zip(self.rounds, self.generations, strict=True)
         ]
         self.turns += 1

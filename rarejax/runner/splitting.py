@@ -4,11 +4,12 @@ A batch of chains stays on its device and holds many populations side by side. O
 short report comes to the host, which keeps the budget and the diagnostics.
 """
 
+import functools
 import itertools
 import math
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -16,6 +17,7 @@ from jaxtyping import Array, Float, Key
 
 from ..core.estimate import Estimate
 from ..core.event import Outcome
+from ..core.keys import host_generator
 from ..core.ladder import Ladder
 from ..core.logspace import log_ratio, log_sum
 from ..core.status import Objection
@@ -42,20 +44,30 @@ class Populations(NamedTuple):
     ends: Float[np.ndarray, "ends dim"]  # A few from each of the first that survived.
 
 
-def _accept(
-    key: Array, stage: Stage, walk: Walk, noise: Array, found: Outcome, weighed: tuple
-) -> Walk:
+def _accept(stage: Stage, walk: Walk, noise: Array, found: Outcome, weighed: tuple) -> Walk:
     log_weights, least, log_cap = weighed
     excluded = (found.score >= least) & (log_weights <= log_cap)
-    return waste_free.accept(key, stage, walk, noise, found, excluded)
+    return waste_free.accept(stage, walk, noise, found, excluded)
+
+
+def _no_walk(size: int, dim: int, losses: int, _: Array) -> Walk:
+    return waste_free.no_walk(size, dim, losses)
 
 
 def _rows(generation: Generation, rows: Array) -> Array:
     return generation.states.position[rows]
 
 
-def _staying(walk: Walk, before: Generation) -> Generation:
-    return Generation(walk.chains.current, before.log_constants)
+def _generation(walk: Walk, log_constants: Array) -> Generation:
+    return Generation(walk.chains.current, log_constants)
+
+
+class Turn(NamedTuple):
+    """Where a stage stands in a run. It fixes the stage's random numbers."""
+
+    batches: list[int]  # A number for each worker.
+    number: int
+    populations: int  # In a batch.
 
 
 class Ascent(NamedTuple):
@@ -92,42 +104,46 @@ class Splitting:
             )
         self.evaluator, self.team, self._weigh = evaluator, evaluator.team, weigh
         self._late = late and weigh is not None
-        program = evaluator.team.program
-        self._draw = program(eqx.Partial(waste_free.draw, key))
-        self._propose = program(eqx.Partial(waste_free.propose, kernel, key))
-        self._accept = program(eqx.Partial(_accept, key))
-        self._advance = program(eqx.Partial(waste_free.advance, key))
-        self._rows = program(_rows)
-        self._log_cap = self._everywhere(real(log_cap))
-        self._no_steps = self._everywhere(waste_free.no_steps(evaluator.batch, evaluator.losses))
-
-    def _everywhere(self, item: Any) -> Resident:
-        return self.team.place([item] * self.team.width)
+        self._seed = int(host_generator(key).integers(2**63))
+        shape, program = (evaluator.batch, evaluator.event.dim, evaluator.losses), self.team.program
+        self._no_walk = program(eqx.Partial(_no_walk, *shape))
+        self._propose = program(eqx.Partial(waste_free.propose, kernel))
+        self._draw, self._accept = program(waste_free.draw), program(_accept)
+        self._advance, self._rows = program(waste_free.advance), program(_rows)
+        self._log_cap = self.team.place([real(log_cap)] * self.team.width)
 
     def unborn(self, populations: int) -> Resident:
         """A `Generation` of this many populations in each batch, before the first stage."""
-        batch, dim, losses = self.evaluator.batch, self.evaluator.event.dim, self.evaluator.losses
-        return self._everywhere(waste_free.unborn(batch, populations, dim, losses))
+        zeros = self.team.place([real(np.zeros(populations))] * self.team.width)
+        return self.team.pick(_generation, self._no_walk(self._log_cap), zeros)
 
-    def _begun(self, generation: Resident) -> Resident:
-        return self.team.pick(
-            lambda walk, own: walk.starting_at(own.states), self._no_steps, generation
+    @functools.cached_property
+    def _no_counts(self) -> Resident:
+        return self.team.pick(lambda walk: walk.starting_at(None), self._no_walk(self._log_cap))
+
+    def _begun(self, turn: Turn, generation: Resident, *settings: float) -> tuple[Resident, ...]:
+        """The stage, the walk, and a key for each population's resampling.
+
+        The keys are made here because a cipher takes longer to compile than all else in a step.
+        """
+        seeds = (np.random.SeedSequence([self._seed, n, turn.number]) for n in turn.batches)
+        keys = [seed.generate_state(2 + 2 * turn.populations).reshape(-1, 2) for seed in seeds]
+        stage = self.team.place([Stage._make([own[0], *map(real, settings)]) for own in keys])
+        walk = self.team.pick(
+            lambda walk, own: walk.starting_at(own.states), self._no_counts, generation
         )
+        return stage, walk, self.team.place([own[1:] for own in keys])
 
-    def _ended(self, stage: Resident, walk: Resident, generation: Resident) -> Ascent:
+    def _ended(self, keys: Resident, walk: Resident, generation: Resident) -> Ascent:
         pick = self.team.pick
-        both = self._advance(stage, walk, pick(lambda own: own.log_constants, generation))
+        log_constants = pick(lambda own: own.log_constants, generation)
+        both = self._advance(keys, walk, log_constants)
         higher, report = (pick(operator.itemgetter(i), both) for i in range(2))
-        return Ascent(higher, pick(_staying, walk, generation), report)
-
-    def _stage(self, numbers: list[int], turn: int, *settings: float) -> Resident:
-        rows: list[Any] = [(np.array([n, turn], np.uint32), *map(real, settings)) for n in numbers]
-        return self.team.place([Stage(*row) for row in rows])
+        return Ascent(higher, pick(_generation, walk, log_constants), report)
 
     def ascend(
         self,
-        numbers: list[int],
-        turn: int,
+        turn: Turn,
         generation: Resident,
         levels: tuple[float, float],
         step_scale: float,
@@ -141,14 +157,12 @@ class Splitting:
         """
         team, first = self.team, levels[0] == -math.inf
         weigh = None if self._late and levels[1] < 0 else self._weigh
-        stage = self._stage(
-            numbers, turn, *levels, step_scale, levels[0] if self._late else -math.inf
-        )
+        excluded_score = levels[0] if self._late else -math.inf
+        stage, walk, keys = self._begun(turn, generation, *levels, step_scale, excluded_score)
         weighed = (
             levels[first or self._late] if weigh else math.inf
         )  # The scores that need weights.
-        far, least = (team.place([real(x)] * len(numbers)) for x in (horizon, weighed))
-        walk = self._begun(generation)
+        far, least = (team.place([real(x)] * len(turn.batches)) for x in (horizon, weighed))
         for step in range(steps):
             if rescoring and step == 0:
                 noise = team.pick(lambda walk: walk.chains.current.position, walk)
@@ -159,16 +173,17 @@ class Splitting:
             log_weights = weigh(noise, scores, least) if weigh else scores
             verdict = team.pick(lambda *parts: parts, log_weights, least, self._log_cap)
             walk = self._accept(stage, walk, noise, found, verdict)
-        return self._ended(stage, walk, generation)
+        return self._ended(keys, walk, generation)
 
     def warm_up(self) -> None:
         """Compile the programs of a pilot that do not hold the event."""
-        stage, generation = self._stage(list(range(self.team.width)), 0, 0, 0, 1, 0), self.unborn(1)
-        walk, found = self._begun(generation), self.evaluator.placeholder()
+        turn, generation = Turn(list(range(self.team.width)), 0, 1), self.unborn(1)
+        stage, walk, keys = self._begun(turn, generation, 0, 0, 1, 0)
+        found = self.evaluator.placeholder()
         self._draw(stage, walk)
         noise, scores = self._propose(stage, walk), self.team.pick(lambda f: f.score, found)
         verdict = self.team.pick(lambda logs, cap: (logs, cap, cap), scores, self._log_cap)
-        self._ended(stage, self._accept(stage, walk, noise, found, verdict), generation)
+        self._ended(keys, self._accept(stage, walk, noise, found, verdict), generation)
 
     def populations(
         self, ladder: Ladder, size: int, budget: Budget, start: int = 0
@@ -196,9 +211,9 @@ class Splitting:
                     for history in histories:
                         budget.charge(history)
                     return
-                levels = etas[j], etas[j + 1]
+                turn, levels = Turn(numbers, j, populations), (etas[j], etas[j + 1])
                 generation, _, reports = self.ascend(
-                    numbers, j, generation, levels, scales[j], states, levels[1], rescoring
+                    turn, generation, levels, scales[j], states, levels[1], rescoring
                 )
                 for history, report in zip(histories, self.team.collect(reports), strict=True):
                     history.record(report, states, rescoring)

@@ -1,6 +1,7 @@
 """`rarejax results`."""
 
 import argparse
+import sys
 
 from ..output import check_writable, show_rates
 
@@ -13,16 +14,30 @@ def add_flags(command: argparse.ArgumentParser) -> None:
     command.add_argument("--json", action="store_true", help="print one JSON object a line")
 
 
-def run(args: argparse.Namespace) -> int:
+def _error_rates(args: argparse.Namespace) -> None:
     from ...coding import load_results, pool_results, write_csv
 
-    check_writable(args.csv, *args.files)
     results = pool_results(load_results(*args.files))
-    if not results:
-        raise ValueError(
-            "There are only checkpoints so far. Run the command that wrote them again."
-        )
     if args.csv:
         write_csv(results, args.csv)
     show_rates(results, args.json)
+
+
+def run(args: argparse.Namespace) -> int:
+    from ...runner.results import ERROR_RATE, kinds_in
+
+    listers = {ERROR_RATE: _error_rates}
+    check_writable(args.csv, *args.files)
+    if not (kinds := kinds_in(args.files)):
+        raise ValueError(
+            "There are only checkpoints so far. Run the command that wrote them again."
+        )
+    if unknown := [kind for kind in kinds if kind not in listers]:
+        message = f"This version cannot list results of the kinds {unknown}; upgrade rarejax."
+        if unknown == kinds:
+            raise ValueError(message)
+        print(f"rarejax: {message}", file=sys.stderr)
+    for kind in kinds:
+        if kind in listers:
+            listers[kind](args)
     return 0

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ...runner.journal import FORMAT
+from ...runner.results import kinds_in
 from ..files.text import as_text
 from .error_rate import FORMAT_VERSION
 from .export import load_results, pool_results
@@ -24,6 +25,8 @@ def read_curves(paths: list[str | os.PathLike]) -> list[dict[str, Any]]:
             text = ""
         if FORMAT in text[:40]:
             stored += (found := load_results(path))
+            if not found and (kinds := kinds_in([path])):
+                raise ValueError(f"{path} holds no error rates, only results of the kinds {kinds}.")
         else:
             lines += (found := (_json_lines if text.startswith("{") else _aff3ct)(path, text))  # type: ignore[assignment]
         if not found:

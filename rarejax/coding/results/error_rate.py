@@ -1,10 +1,10 @@
 """The error rates at one operating point."""
 
 import dataclasses
-import math
 from typing import Any
 
 from ...core.estimate import Estimate
+from ...runner.results import finite, probability_fields
 from ..codes.patterns import Pattern
 
 FORMAT_VERSION = 1
@@ -52,19 +52,11 @@ class ErrorRate:
 
     def to_dict(self) -> dict[str, Any]:
         """The line that `rarejax error-rate --json` prints. An infinite number becomes None."""
-        rates: dict[str, Any] = {}
-        for name, estimate in (("fer", self.fer), ("ber", self.ber)):
-            low, high = estimate.interval()
-            rates[name] = estimate.value
-            rates[f"{name}_rel_error"] = estimate.rel_error
-            rates[f"{name}_interval"] = [low, min(high, 1.0)]
-            rates[f"log10_{name}"] = estimate.log_value / math.log(10)
-            low, high = (float(end) / math.log(10) for end in estimate.log_interval())
-            rates[f"log10_{name}_interval"] = [low, min(high, 0.0)]
         line = {
             **self.settings,
             "method": self.method,
-            **rates,
+            **probability_fields(self.fer, "fer", "fer_"),
+            **probability_fields(self.ber, "ber", "ber_"),
             "frames": self.fer.calls,
             "decoder_iterations": self.fer.work,
             "seconds": round(self.seconds, 3),
@@ -73,12 +65,4 @@ class ErrorRate:
             **self.explanation,
             "format_version": FORMAT_VERSION,
         }
-        return _finite(line)
-
-
-def _finite(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {name: _finite(item) for name, item in value.items()}
-    if isinstance(value, list):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        return finite(line)

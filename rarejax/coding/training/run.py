@@ -18,7 +18,8 @@ from ...core.keys import as_key
 from ...core.status import Objection
 from ...runner import hosts
 from ...runner.budget import Budget
-from ...runner.journal import Journal, ResultsFile
+from ...runner.journal import Journal
+from ...runner.results import opened
 from ..channels.base import as_channel
 from ..channels.operating_point import Sweep
 from ..decoding.receiver import Receiver
@@ -137,10 +138,7 @@ def train(
             save_weights(out, weights)
 
     with contextlib.ExitStack() as stack:
-        file = None
-        if stored is not None and hosts.is_first():
-            file = stack.enter_context(contextlib.closing(ResultsFile(stored)))
-        journal = Journal(file, identity)
+        journal = Journal(stack.enter_context(opened(stored)), identity)
         budget = stack.enter_context(Budget(1.0, None, seconds, progress, "training", journal))
         budget.show("finding the waterfall")
         if waterfall is None:

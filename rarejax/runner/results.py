@@ -1,0 +1,160 @@
+"""Results of any kind in files: storing, loading, pooling and export.
+
+A kind names what was estimated, such as an error rate. An application gives its results a kind and
+says which fields they have. Results of several kinds may share a file.
+"""
+
+import contextlib
+import csv
+import io
+import json
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, Protocol, TypeVar
+
+from ..core.estimate import Estimate
+from ..estimators.covered import add_parts
+from . import hosts
+from .atomic import write_atomically
+from .encoding import decode
+from .journal import Journal, ResultsFile, read_runs
+
+ERROR_RATE = "error-rate"  # Also the kind of a result that states none, as in release 0.2.
+# Settings that may differ between runs that estimate the same thing. `code` is only a name.
+_OF_ONE_RUN = ("key", "seed", "rel_error", "version", "code", "requested_method")
+
+
+class Result(Protocol):
+    """What tells a result from others of its kind. Its settings are JSON, and hold its `key`."""
+
+    @property
+    def method(self) -> str: ...
+
+    @property
+    def settings(self) -> dict[str, Any]: ...
+
+
+R = TypeVar("R", bound=Result)
+
+
+@contextlib.contextmanager
+def opened(out: str | os.PathLike | None) -> Iterator[ResultsFile | None]:
+    """The file for a `Journal`. There is none without `out`, or in any process but the first."""
+    if out is None or not hosts.is_first():
+        yield None
+    else:
+        with contextlib.closing(ResultsFile(out)) as file:
+            yield file
+
+
+def store(journal: Journal, kind: str, fields: dict[str, Any]) -> None:
+    """Record the result of the journal's run, for `load` to give back."""
+    journal.record(kind=kind, result=fields)
+
+
+def _finished(paths: Iterable[str | os.PathLike]) -> Iterator[tuple[str, Any]]:
+    for path in paths:
+        for run in read_runs(path).values():
+            if "result" in run:
+                yield str(run.get("kind", ERROR_RATE)), run["result"]
+
+
+def kinds_in(paths: Iterable[str | os.PathLike]) -> list[str]:
+    """The kinds of the results in these files, each once."""
+    return list(dict.fromkeys(kind for kind, _ in _finished(paths)))
+
+
+def load(paths: Iterable[str | os.PathLike], kind: str) -> list[dict[str, Any]]:
+    """The fields of each result of this kind, in the order in which the runs were begun.
+
+    Other kinds are not decoded, so they may hold types that this version does not know.
+    """
+    return [decode(fields) for own, fields in _finished(paths) if own == kind]
+
+
+def pool(results: Iterable[R], work: Callable[[R], int], join: Callable[[list[R]], R]) -> list[R]:
+    """One result for each group of runs that differ only in seed. `join` gets two or more.
+
+    Of several with one seed, which share their noise, only that with the most `work` counts.
+    """
+    groups: dict[str, dict[str, R]] = {}
+    for result in results:
+        shared = {k: v for k, v in result.settings.items() if k not in _OF_ONE_RUN}
+        group = groups.setdefault(json.dumps([result.method, shared], sort_keys=True), {})
+        seed = str(result.settings["key"])
+        group[seed] = max(group.get(seed, result), result, key=work)
+    runs = (list(group.values()) for group in groups.values())
+    return [join(some) if len(some) > 1 else some[0] for some in runs]
+
+
+def pooled_settings(runs: Sequence[Result]) -> dict[str, Any]:
+    """The settings of a result that joins these runs."""
+    return {**runs[0].settings, "seed": None, "key": None, "runs": len(runs)}
+
+
+def pooled_estimate(estimates: Iterable[Estimate], by_work: bool = False) -> Estimate:
+    """One estimate from independent runs, without their losses.
+
+    Args:
+        by_work: Weigh each run by its work. That is for sums of parts, which have no replicas.
+    """
+    parts = [estimate.replace(losses=()) for estimate in estimates]
+    if not by_work:
+        return Estimate.pool(parts)
+    total = max(sum(part.work for part in parts), 1)
+    shares = [part.scaled(math.log(max(part.work, 1) / total)) for part in parts]
+    return add_parts(shares, [-math.inf] * len(parts))
+
+
+def probability_fields(estimate: Estimate, name: str, prefix: str = "") -> dict[str, Any]:
+    """The JSON fields of a probability: `name`, `rel_error`, `interval`, and logs to base 10.
+
+    Args:
+        prefix: Goes before `rel_error` and `interval`, in a line with several probabilities.
+    """
+    low, high = estimate.interval()
+    log_low, log_high = (float(end) / math.log(10) for end in estimate.log_interval())
+    return {
+        name: estimate.value,
+        f"{prefix}rel_error": estimate.rel_error,
+        f"{prefix}interval": [low, min(high, 1.0)],
+        f"log10_{name}": estimate.log_value / math.log(10),
+        f"log10_{prefix}interval": [log_low, min(log_high, 0.0)],
+    }
+
+
+def finite(value: Any) -> Any:
+    """A line for JSON, with None for each number that is infinite or NaN."""
+    if isinstance(value, dict):
+        return {name: finite(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, list):
+        value = " ".join(map(str, value))
+    # A spreadsheet would run such text as a formula.
+    risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if risky else value
+
+
+def write_rows(
+    lines: Iterable[dict[str, Any]], path: str | os.PathLike, omit: Sequence[str] = ()
+) -> None:
+    """Write JSON lines as CSV, less the fields in `omit`. An interval becomes `low` and `high`."""
+    rows = []
+    for line in lines:
+        row = {name: value for name, value in line.items() if name not in omit}
+        intervals = [name for name in row if name.split("_")[-1] == "interval"]
+        for name in sorted(intervals, key=lambda name: name.startswith("log10_")):
+            stem = name.removesuffix("interval")
+            row[f"{stem}low"], row[f"{stem}high"] = row.pop(name) or (None, None)
+        rows.append({name: _cell(value) for name, value in row.items()})
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(name for row in rows for name in row)))
+    writer.writeheader()
+    writer.writerows(rows)
+    write_atomically(path, text.getvalue().encode("utf-8", "replace"))

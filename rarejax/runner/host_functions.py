@@ -131,8 +131,9 @@ class InProcesses:
 
     Args:
         factory: Makes an instance: a callable of NumPy arrays, with a `close()` if it needs one.
-            It is pickled, so it must not be defined in `__main__`. If its module is one of ours
-            and has no relative import, the child does not import JAX.
+            An instance must copy an argument that it keeps. The factory is pickled, so it must not
+            be defined in `__main__`. If its module is one of ours and has no relative import, the
+            child does not import JAX.
         name: What messages call it, such as "decoder model.so".
 
     Attributes:

@@ -6,6 +6,7 @@ This file is run as a script. It imports nothing of rarejax, and so starts witho
 import contextlib
 import importlib.util
 import io
+import itertools
 import mmap
 import os
 import pickle
@@ -20,41 +21,47 @@ from typing import Any
 
 import numpy as np
 
+_ALIGNMENT = 64  # Bytes; enough for any vector instruction.
 _WATCH_SECONDS = 0.5  # How long a busy child may outlive its parent.
 
 
 class Channel:
-    """One end of a conversation in turns. Arrays cross in a file that both ends map to memory."""
+    """One end of a conversation in turns. Arrays cross in a file that both ends map to memory.
 
-    def __init__(self, connection: Connection, file: int):
-        self._connection, self._file = connection, file
-        self._memory = np.zeros(0, np.uint8)
+    Args:
+        borrows: Arrays are received as views of the file, which last until the reply is sent.
+    """
 
-    def _spans(self, sizes: list[int]) -> list[np.ndarray]:
-        if (total := sum(sizes)) > len(self._memory):
-            if total > os.fstat(self._file).st_size:
-                os.ftruncate(self._file, total)
-            self._memory = np.frombuffer(mmap.mmap(self._file, total), np.uint8)
-        spans, start = [], 0
-        for size in sizes:
-            spans.append(self._memory[start : start + size])
-            start += size
-        return spans
+    def __init__(self, connection: Connection, file: int, borrows: bool = False):
+        self._connection, self._file, self._borrows = connection, file, borrows
+        self._memory, self._borrowed = np.zeros(0, np.uint8), 0
+
+    def _spans(self, start: int, sizes: list[int]) -> tuple[list[np.ndarray], int]:
+        """Parts of the file with these sizes, and where they end."""
+        starts = list(itertools.accumulate((n + -n % _ALIGNMENT for n in sizes), initial=start))
+        if (end := starts.pop()) > len(self._memory):
+            if end > os.fstat(self._file).st_size:
+                os.ftruncate(self._file, end)
+            self._memory = np.frombuffer(mmap.mmap(self._file, end), np.uint8)
+        return [self._memory[i : i + n] for i, n in zip(starts, sizes, strict=True)], end
 
     def send(self, message: Any) -> None:
         buffers: list[pickle.PickleBuffer] = []
         rest = pickle.dumps(message, 5, buffer_callback=buffers.append)
         arrays = [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers]
-        sizes = [len(array) for array in arrays]
-        for span, array in zip(self._spans(sizes), arrays, strict=True):
+        place = self._borrowed, [len(array) for array in arrays]  # A reply may hold its request.
+        for span, array in zip(self._spans(*place)[0], arrays, strict=True):
             span[:] = array
-        self._connection.send((rest, sizes))
+        self._connection.send_bytes(pickle.dumps((rest, place)))
 
-    def receive(self, unpickler: type[pickle.Unpickler] = pickle.Unpickler) -> Any:
-        """The next message. Its arrays are the receiver's own."""
-        rest, sizes = self._connection.recv()
-        buffers: list[Any] = [span.copy() for span in self._spans(sizes)]
-        return unpickler(io.BytesIO(rest), buffers=buffers).load()
+    def receive(self, unpickler: Any = pickle.Unpickler, keep: bool = False) -> Any:
+        rest, place = pickle.loads(self._connection.recv_bytes())
+        spans, end = self._spans(*place)
+        if self._borrows and not keep:
+            self._borrowed = end
+        else:
+            spans = [span.copy() for span in spans]
+        return unpickler(io.BytesIO(rest), buffers=spans).load()
 
     def close(self) -> None:
         self._connection.close()
@@ -99,7 +106,7 @@ def _serve(channel: Channel) -> None:
     sys.path[:] = channel.receive()
     channel.send((None, None))
     try:
-        instance = channel.receive(_WithoutPackages)()
+        instance = channel.receive(_WithoutPackages, keep=True)()
     except Exception as error:
         channel.send((None, _report(error)))
         return
@@ -122,7 +129,7 @@ def _main(socket: int, file: int, parent: int) -> None:
         os.set_inheritable(descriptor, False)
     del sys.argv[1:]
     with contextlib.suppress(EOFError, ConnectionError):  # The parent has hung up.
-        _serve(Channel(Connection(socket), file))
+        _serve(Channel(Connection(socket), file, borrows=True))
 
 
 if __name__ == "__main__":

@@ -115,5 +115,5 @@ class Script:
         self.identity = sha.hexdigest()
 
     def __call__(self, llr: np.ndarray) -> Any:
-        result = self._function(np.require(llr, requirements="W"), **self._options)
+        result = self._function(llr.copy(), **self._options)
         return tuple(map(np.asarray, result)) if isinstance(result, tuple) else np.asarray(result)

@@ -125,7 +125,9 @@ class OnHost(eqx.Module):
 
     @property
     def function(self) -> Any:
-        return self._owner.function
+        """Found by its number, since `jit` may hand back another owner with it."""
+        known = isinstance(self.slot, Array) and not isinstance(self.slot, jax.core.Tracer)
+        return (_functions[int(self.slot)] if known else self._owner).function
 
     def __reduce__(self) -> tuple:
         """A number means nothing in another process."""

@@ -1,6 +1,8 @@
 """A digest of what a Python callable is made of, to tell stored results apart."""
 
+import array
 import ast
+import collections
 import contextlib
 import ctypes
 import dis
@@ -12,7 +14,7 @@ import sys
 import sysconfig
 import types
 from collections.abc import Iterator
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 import jax
@@ -20,6 +22,7 @@ import numpy as np
 
 _DEEPEST = 40  # References followed in a row; far less than Python's limit on recursion.
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, bytearray, range, slice, np.dtype)
+_OURS = {"rarejax", "jax", "jaxlib", "equinox", "numpy", "scipy", *sys.stdlib_module_names}
 _DEFINITIONS = (ast.FunctionDef, ast.Lambda)
 
 
@@ -27,15 +30,20 @@ def fingerprint(thing: Any) -> str:
     """The SHA-256 of a callable's code, and of the values and functions that the code names.
 
     It is the same in any process and folder. Functions and classes of installed packages count by
-    their names. A file that the code reads, or an extension's hidden state, is not seen.
+    their names, unless the callable itself is from that package. A file that the code reads, or an
+    extension's hidden state, is not seen.
     """
-    return _Walk().digest(thing, 0)
+    root = thing.func if isinstance(thing, functools.partial) else thing
+    return _Walk(_package(getattr(root, "__module__", None))).digest(thing, 0)
+
+
+def _package(module: Any) -> str:
+    return str(module).split(".")[0]
 
 
 @functools.cache
-def _is_installed(module: str | None) -> bool:
-    top = (module or "").split(".")[0]
-    if top == "rarejax" or top in sys.stdlib_module_names:
+def _is_installed(top: str) -> bool:
+    if top in _OURS:
         return True
     file = getattr(sys.modules.get(top), "__file__", None) or ""
     folders = (sysconfig.get_path("purelib"), site.getusersitepackages(), *site.getsitepackages())
@@ -71,7 +79,7 @@ def _named(function: types.FunctionType) -> dict[str, Any]:
     found = {name: function.__globals__[name] for name in read & function.__globals__.keys()}
     names = {name for code in _nested(function.__code__) for name in code.co_names}
     for name, value in list(found.items()):
-        if isinstance(value, types.ModuleType) and not _is_installed(value.__name__):
+        if isinstance(value, types.ModuleType) and not _is_installed(_package(value.__name__)):
             found |= {f"{name}.{x}": vars(value)[x] for x in names & vars(value).keys()}
     return found
 
@@ -81,16 +89,25 @@ def _file(path: Any) -> bytes:
 
 
 class _Walk:
-    def __init__(self) -> None:
+    def __init__(self, package: str) -> None:
+        self._own = None if package in _OURS else package
         self._seen: dict[int, tuple[Any, str]] = {}  # Holds each object, so its id is not reused.
+
+    def _by_name(self, module: Any) -> bool:
+        return _package(module) != self._own and _is_installed(_package(module))
 
     def digest(self, thing: Any, depth: int) -> str:
         if isinstance(thing, _PLAIN):
-            data = thing if isinstance(thing, bytes) else repr(thing).encode()
+            text = hex(thing) if isinstance(thing, int) else thing
+            data = thing if isinstance(thing, bytes) else repr(text).encode()
             return hashlib.sha256(type(thing).__name__.encode() + data).hexdigest()
         if id(thing) not in self._seen and depth < _DEEPEST:
             self._seen[id(thing)] = thing, "cycle"
-            parts = [self.digest(part, depth + 1) for part in self._parts(thing)]
+            try:
+                inside = self._parts(thing)
+            except Exception:  # A proxy, say, may refuse to be looked at.
+                inside = [type(thing)]
+            parts = [self.digest(part, depth + 1) for part in inside]
             parts = sorted(parts) if isinstance(thing, set | frozenset) else parts
             self._seen[id(thing)] = thing, hashlib.sha256(" ".join(parts).encode()).hexdigest()
         return self._seen.get(id(thing), (None, "deep"))[1]
@@ -99,11 +116,13 @@ class _Walk:
         if isinstance(thing, jax.Array) and jax.dtypes.issubdtype(thing.dtype, jax.dtypes.prng_key):
             return [jax.random.key_data(thing)]
         if isinstance(thing, np.ndarray | np.generic | jax.Array):
-            array = np.asarray(thing)
-            data = array.tolist() if array.dtype.hasobject else array.tobytes()
-            return [array.dtype.str, array.shape, data]
-        if isinstance(thing, list | tuple | set | frozenset):
+            values = np.asarray(thing)
+            data = values.tolist() if values.dtype.hasobject else values.tobytes()
+            return [values.dtype.str, values.shape, data]
+        if isinstance(thing, list | tuple | set | frozenset | collections.deque | array.array):
             return list(thing)
+        if isinstance(thing, PurePath):
+            return [str(thing)]
         if isinstance(thing, dict):
             return sorted(thing.items(), key=lambda item: self.digest(item[0], 0))
         if isinstance(thing, types.ModuleType):
@@ -123,16 +142,17 @@ class _Walk:
         if isinstance(thing, ctypes._CFuncPtr):  # type: ignore[attr-defined]
             return [getattr(thing, "__name__", ""), thing._objects]
         if isinstance(thing, type):
-            if _is_installed(thing.__module__):
+            if self._by_name(thing.__module__):
                 return [thing.__qualname__]
-            own = {k: v for k, v in vars(thing).items() if k[0] != "_" or callable(v)}
-            written = {k: v for k, v in own.items() if k[:2] != "__" or k == "__call__"}
+            written = {k: v for k, v in vars(thing).items() if k[:2] != "__" or k == "__call__"}
             return [written, thing.__bases__]
-        if callable(thing) and hasattr(thing, "__wrapped__"):  # As by `jax.jit`.
+        if hasattr(thing, "__wrapped__"):  # As by `jax.jit` or `classmethod`.
             return [thing.__wrapped__]
         if isinstance(thing, types.BuiltinFunctionType | np.ufunc):
-            return [thing.__name__]
-        if type(thing).__module__.split(".")[0] in ("logging", "threading", "_io"):
+            module = getattr(thing, "__module__", None) or "builtins"
+            file = None if self._by_name(module) else getattr(sys.modules[module], "__file__", None)
+            return [thing.__name__, _file(file)]
+        if _package(type(thing).__module__) in ("logging", "threading", "_io"):
             return []  # They hold the state of the process.
         slots = [name for kind in type(thing).__mro__ for name in vars(kind).get("__slots__", ())]
         state = {name: getattr(thing, name, None) for name in slots if name[:2] != "__"}
@@ -143,7 +163,7 @@ class _Walk:
         for cell in function.__closure__ or ():
             with contextlib.suppress(ValueError):  # It is empty.
                 cells.append(cell.cell_contents)
-        if _is_installed(function.__globals__.get("__name__")):
+        if self._by_name(function.__globals__.get("__name__")):
             return [function.__qualname__, cells]
         code = _source(function.__code__) or function.__code__
         return [code, function.__defaults__, function.__kwdefaults__, cells, _named(function)]

@@ -6,7 +6,6 @@ This file is run as a script. It imports nothing of rarejax, and so starts witho
 import contextlib
 import importlib.util
 import io
-import itertools
 import mmap
 import os
 import pickle
@@ -22,11 +21,15 @@ from typing import Any
 import numpy as np
 
 _ALIGNMENT = 64  # Bytes; enough for any vector instruction.
+_PLACED = "rarejax shared array"  # Heads the tuple that says where one lies.
 _WATCH_SECONDS = 0.5  # How long a busy child may outlive its parent.
 
 
 class Channel:
-    """One end of a conversation in turns. Arrays cross in a file that both ends map to memory.
+    """One end of a conversation in turns.
+
+    A message is pickled, but for arrays of numbers that stand alone or in nested tuples. Those
+    cross in a file that both ends map to memory.
 
     Args:
         borrows: Arrays are received as views of the file, which last until the reply is sent.
@@ -34,34 +37,41 @@ class Channel:
 
     def __init__(self, connection: Connection, file: int, borrows: bool = False):
         self._connection, self._file, self._borrows = connection, file, borrows
-        self._memory, self._borrowed = np.zeros(0, np.uint8), 0
+        self._memory: Any = b""
+        self._end = 0  # Of the arrays in use. A reply goes after its request, which it may hold.
 
-    def _spans(self, start: int, sizes: list[int]) -> tuple[list[np.ndarray], int]:
-        """Parts of the file with these sizes, and where they end."""
-        starts = list(itertools.accumulate((n + -n % _ALIGNMENT for n in sizes), initial=start))
-        if (end := starts.pop()) > len(self._memory):
+    def _view(self, shape: tuple[int, ...], dtype: str, start: int, end: int) -> np.ndarray:
+        if end > len(self._memory):
             if end > os.fstat(self._file).st_size:
                 os.ftruncate(self._file, end)
-            self._memory = np.frombuffer(mmap.mmap(self._file, end), np.uint8)
-        return [self._memory[i : i + n] for i, n in zip(starts, sizes, strict=True)], end
+            self._memory = mmap.mmap(self._file, end)
+        self._end = end
+        return np.ndarray(shape, dtype, self._memory, start)
+
+    def _written(self, part: Any) -> Any:
+        if type(part) is tuple:
+            return tuple(map(self._written, part))
+        if type(part) is not np.ndarray or part.dtype.kind not in "biufc" or not part.size:
+            return part
+        start = self._end + -self._end % _ALIGNMENT
+        place = part.shape, part.dtype.str, start, start + part.nbytes
+        self._view(*place)[...] = part
+        return (_PLACED, *place)
+
+    def _read(self, part: Any) -> Any:
+        if type(part) is not tuple:
+            return part
+        if part and type(part[0]) is str and part[0] == _PLACED:
+            return self._view(*part[1:]) if self._borrows else self._view(*part[1:]).copy()
+        return tuple(map(self._read, part))
 
     def send(self, message: Any) -> None:
-        buffers: list[pickle.PickleBuffer] = []
-        rest = pickle.dumps(message, 5, buffer_callback=buffers.append)
-        arrays = [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers]
-        place = self._borrowed, [len(array) for array in arrays]  # A reply may hold its request.
-        for span, array in zip(self._spans(*place)[0], arrays, strict=True):
-            span[:] = array
-        self._connection.send_bytes(pickle.dumps((rest, place)))
+        self._end *= self._borrows
+        self._connection.send_bytes(pickle.dumps(self._written(message)))
 
-    def receive(self, unpickler: Any = pickle.Unpickler, keep: bool = False) -> Any:
-        rest, place = pickle.loads(self._connection.recv_bytes())
-        spans, end = self._spans(*place)
-        if self._borrows and not keep:
-            self._borrowed = end
-        else:
-            spans = [span.copy() for span in spans]
-        return unpickler(io.BytesIO(rest), buffers=spans).load()
+    def receive(self, unpickler: Any = pickle.Unpickler) -> Any:
+        self._end = 0
+        return self._read(unpickler(io.BytesIO(self._connection.recv_bytes())).load())
 
     def close(self) -> None:
         self._connection.close()
@@ -106,7 +116,7 @@ def _serve(channel: Channel) -> None:
     sys.path[:] = channel.receive()
     channel.send((None, None))
     try:
-        instance = channel.receive(_WithoutPackages, keep=True)()
+        instance = channel.receive(_WithoutPackages)()
     except Exception as error:
         channel.send((None, _report(error)))
         return

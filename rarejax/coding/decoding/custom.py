@@ -39,10 +39,12 @@ def blaming(name: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if not str(error).startswith(("The decoder", "Cannot load the decoder")):
+        ours = str(error).startswith(("The decoder", "Cannot load the decoder"))
+        if not ours and not hasattr(error, "from_decoder"):
             remote = isinstance(error.__cause__, ChildTraceback)
             trace = str(error.__cause__) if remote else "".join(traceback.format_exception(error))
             places = [x.strip()[5:] for x in trace.splitlines() if x.startswith('  File "')]
+            places = [x for x in places if "site-packages" not in x and '"<' not in x] or places
             annotate(error, f"The decoder {name} raised this at {places[-1]}.".replace("  ", " "))
             vars(error)["from_decoder"] = True
         raise
@@ -90,9 +92,10 @@ class _Checked:
             )
         if not iterations.min() >= 0:
             raise self._fault(f"{iterations.min()} iterations. A count is 0 or more.")
-        with np.errstate(over="ignore"):
-            posterior = posterior.astype(np.float32, copy=False)
-        return posterior, np.broadcast_to(iterations, len(llr)).astype(np.int32)
+        if posterior.dtype != np.float32:
+            with np.errstate(over="ignore"):
+                posterior = posterior.astype(np.float32)
+        return posterior, np.full(len(llr), iterations, np.int32)
 
 
 class CustomDecoder(AbstractDecoder):

@@ -16,10 +16,9 @@
 typedef struct {
     int n, m, most;
     const int32_t *start, *bit;
-    int *degree, *against;             /* For each bit: its checks, and those that dispute it. */
-    uint8_t *received, *decided;       /* For each bit. */
-    uint8_t *disputes;                 /* For each edge: the check's reply is not the value received. */
-    int *before;                       /* `against` in the iteration before. */
+    int *degree, *against, *before; /* For each bit: its checks; those that dispute it; and did. */
+    uint8_t *received, *decided;    /* For each bit. */
+    uint8_t *disputes, *saved;      /* For each edge: whether the reply is not the value received. */
 } Decoder;
 
 void *rarejax_open(int32_t n, int32_t m, const int32_t *start, const int32_t *bit,
@@ -31,8 +30,9 @@ void *rarejax_open(int32_t n, int32_t m, const int32_t *start, const int32_t *bi
         return NULL;
     }
     Decoder *d = malloc(sizeof *d);
-    *d = (Decoder){n, m, most, start, bit, calloc(n, sizeof(int)), calloc(n, sizeof(int)),
-                   malloc(n), malloc(n), malloc(start[m] + 1), calloc(n, sizeof(int))};
+    *d = (Decoder){n, m, most, start, bit,
+                   calloc(n, sizeof(int)), calloc(n, sizeof(int)), calloc(n, sizeof(int)),
+                   malloc(n), malloc(n), malloc(start[m] + 1), malloc(start[m] + 1)};
     for (int e = 0; e < start[m]; e++) d->degree[bit[e]]++;
     return d;
 }
@@ -62,16 +62,30 @@ static void iterate(const Decoder d) {
         d.decided[b] = d.received[b] ^ (2 * d.against[b] > d.degree[b] + 1);
 }
 
+/* Returns the iterations. A frame that fails has mostly fallen into a cycle, which Brent's method
+   (1980) finds. Whole turns of it are skipped, and that changes no result. */
+static int decode(const Decoder d) {
+    int edges = d.start[d.m], made = 0, saved_at = 0;
+    memset(d.against, 0, d.n * sizeof(int));
+    memset(d.disputes, 0, edges);
+    for (;;) {
+        iterate(d);
+        if (++made >= d.most || is_codeword(&d)) return made;
+        if (saved_at && !memcmp(d.saved, d.disputes, edges)) {
+            made = d.most - (d.most - made) % (made - saved_at), saved_at = 0;
+            if (made == d.most) return made;
+        } else if (made >= 2 * saved_at) {
+            memcpy(d.saved, d.disputes, edges), saved_at = made;
+        }
+    }
+}
+
 int rarejax_decode(void *decoder, int64_t frames, const float *llr, float *posterior,
                    int32_t *iterations) {
     const Decoder d = *(Decoder *)decoder;
     for (int64_t f = 0; f < frames; f++, llr += d.n, posterior += d.n) {
         for (int b = 0; b < d.n; b++) d.received[b] = llr[b] < 0;
-        memset(d.against, 0, d.n * sizeof(int));
-        memset(d.disputes, 0, d.start[d.m]);
-        iterations[f] = 0;
-        do iterate(d);
-        while (++iterations[f] < d.most && !is_codeword(&d));
+        iterations[f] = decode(d);
         for (int b = 0; b < d.n; b++) posterior[b] = 1 - 2 * d.decided[b];
     }
     return 0;
@@ -80,5 +94,5 @@ int rarejax_decode(void *decoder, int64_t frames, const float *llr, float *poste
 void rarejax_close(void *decoder) {
     Decoder *d = decoder;
     free(d->degree), free(d->against), free(d->before);
-    free(d->received), free(d->decided), free(d->disputes), free(d);
+    free(d->received), free(d->decided), free(d->disputes), free(d->saved), free(d);
 }

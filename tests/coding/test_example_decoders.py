@@ -43,19 +43,22 @@ def test_layered_min_sum_is_the_built_in_decoder(tmp_path):
     assert model.traits() == coding.DecoderTraits(10, hard_outputs=True)
 
 
-def test_gallager_b_follows_its_definition(tmp_path):
-    llr, (checks, bits) = noisy(0.6, 300, TANNER.n), TANNER.matrix.nonzero()
+@pytest.mark.parametrize("name", ["tanner:155", "hamming:15"])
+def test_gallager_b_follows_its_definition(tmp_path, name):
+    """Some of these frames fall into cycles, which the C model skips."""
+    code = coding.load_code(name)
+    llr, (checks, bits) = noisy(0.6, 1000, code.n), code.matrix.nonzero()
     same_check, same_bit = ((x[:, None] == x) - np.eye(len(x)) for x in (checks, bits))
     received, history = np.where(llr < 0, -1, 1), []
     sent = received[:, bits]
-    for _ in range(7):
+    for _ in range(23):
         replies = 1 - 2 * ((sent < 0) @ same_check % 2)
         sent = np.sign(replies @ same_bit + received[:, bits] / 2)
-        history.append(np.sign(replies @ (bits[:, None] == np.arange(TANNER.n)) + 1.5 * received))
-    valid = np.array([~np.any((h < 0) @ TANNER.matrix.T.astype(int) % 2, axis=1) for h in history])
-    last = np.where(valid.any(axis=0), valid.argmax(axis=0), 6)
-    model = Receiver(built("gallager_b", tmp_path), decoder_options="iterations=7").build(TANNER)
+        history.append(np.sign(replies @ (bits[:, None] == np.arange(code.n)) + 1.5 * received))
+    valid = np.array([~np.any((h < 0) @ code.matrix.T.astype(int) % 2, axis=1) for h in history])
+    last = np.where(valid.any(axis=0), valid.argmax(axis=0), 22)
+    model = Receiver(built("gallager_b", tmp_path), decoder_options="iterations=23").build(code)
     posterior, iterations = model.host_function()(llr)
-    assert set(last) == set(range(7))
+    assert np.any((last == 22) & np.all(history[-1] == history[-7], axis=1))
     assert np.array_equal(iterations, last + 1)
     assert np.array_equal(posterior, np.array(history)[last, range(len(llr))])

@@ -63,6 +63,6 @@ def test_auto_gives_the_exact_rate(runs):
 
 def test_the_programs_that_were_lowered_are_those_of_every_step_at_full_size(runs):
     names = " ".join(programs := runs[2])
-    for step in ("chunk", "examine", "sample", "log_weights", "propose", "accept", "restart"):
+    for step in ("chunk", "examine", "sample", "log_weights", "propose", "accept", "advance"):
         assert step in names
     assert len(programs["_examine"][1][1]) >= 2**14

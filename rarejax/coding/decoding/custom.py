@@ -44,7 +44,9 @@ def blaming(name: str) -> Iterator[None]:
             remote = isinstance(error.__cause__, ChildTraceback)
             trace = str(error.__cause__) if remote else "".join(traceback.format_exception(error))
             places = [x.strip()[5:] for x in trace.splitlines() if x.startswith('  File "')]
-            places = [x for x in places if "site-packages" not in x and '"<' not in x] or places
+            places = [
+                x for x in places if "site-packages" not in x and "<frozen" not in x
+            ] or places
             annotate(error, f"The decoder {name} raised this at {places[-1]}.".replace("  ", " "))
             vars(error)["from_decoder"] = True
         raise

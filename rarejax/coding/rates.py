@@ -28,13 +28,14 @@ from .methods.auto import AutoSweep
 from .methods.direct import by_counting
 from .methods.lis import LinkedOptions, by_linking
 from .methods.mixture import MixtureSweep
+from .methods.smc import by_one_descent, by_smc, relative_levels
 from .methods.sphere import by_sphere
 from .methods.splitting import by_splitting
 from .problem import Problem
 from .results.error_rate import ErrorRate, Findings
 from .search.pattern_finder import PatternFinder
 
-METHODS = ("auto", "direct", "lis", "splitting", "mixture", "sphere")
+METHODS = ("auto", "direct", "smc", "lis", "splitting", "mixture", "sphere")
 _TUNINGS = ("closed-form", "gradient")
 _DEFAULT_TUNING = {"auto": None, "mixture": "gradient", "sphere": "gradient"}
 _DEFAULT_SECONDS = 3600.0
@@ -63,7 +64,7 @@ def error_rates(
     Args:
         key: A JAX key or an integer seed.
         code: Anything that `load_code` takes.
-        method: One of auto, direct, lis, splitting, mixture and sphere.
+        method: One of auto, direct, smc, lis, splitting, mixture and sphere.
         rel_error: The standard error of the frame error rate, over that rate; 0 runs to a limit.
         max_frames: Limit for each point, tuning included.
         max_seconds: Limit for each point. With neither limit, it is an hour.
@@ -109,16 +110,20 @@ def error_rates(
         )
     sets = checked_sets(code, patterns or ())
     finder = PatternFinder(jr.fold_in(key, 0), code, patterns=sets, search=search)
+    chosen, reasons = method, {}
+    if method == "auto" and decoder.traits().hard_outputs and not (sets or tune) and search:
+        chosen, reasons = "smc", {"method_reason": "the decoder's hard outputs give no score"}
     tune = tune or _DEFAULT_TUNING.get(method)
     gradient = tune == "gradient"
     run: Any = {
         "auto": AutoSweep(finder, gradient if tune else None),
         "direct": by_counting,
+        "smc": by_smc,
         "lis": functools.partial(by_linking, options=lis or LinkedOptions()),
         "splitting": by_splitting,
         "mixture": MixtureSweep(finder, bool(sets), search, gradient),
         "sphere": functools.partial(by_sphere, gradient=gradient),
-    }[method]
+    }[chosen]
     defining = {
         "n": code.n,
         "k": code.k,
@@ -140,27 +145,55 @@ def error_rates(
     hosts.require_same([defining, tuning, [p.fields for p in points], limits[:3], __version__])
     backoff = Backoff()
 
-    def at(point: OperatingPoint, event: DecodingFailure, file: ResultsFile | None) -> ErrorRate:
-        described = {**point.fields, **defining}
-        journal = Journal(file, {**described, **tuning})
-        own_key = jr.fold_in(key, point.number)
-        with Budget(*limits, label=point.label, journal=journal) as budget:
-            found = backoff.run(run, own_key, Problem(code, event), budget)
-            result = _result(
-                found, budget.earlier_seconds + budget.seconds, {**described, **extras}
-            )
-            if result.status == "max_seconds" and budget.expected_seconds is not None:
-                result.explanation["expected_seconds"] = round(budget.expected_seconds)
+    def journal_of(point: OperatingPoint, file: ResultsFile | None) -> Journal:
+        return Journal(file, {**point.fields, **defining, **tuning})
+
+    def reported(
+        point: OperatingPoint,
+        event: DecodingFailure,
+        found: Findings,
+        seconds: float,
+        journal: Journal,
+    ) -> ErrorRate:
+        result = _result(found, seconds, {**point.fields, **defining, **extras})
+        result.explanation.update(reasons)
+        if not _has_a_better(journal, result):
             journal.record(result=result.stored_fields())
+            journal.flush()
         if found.failures is None:
             return result
-        level = np.full(len(found.failures), point.value)
         failures = {
             "noise": found.failures,
             "llr": np.asarray(jax.vmap(event.llr)(found.failures)),
-            "level": level,
+            "level": np.full(len(found.failures), point.value),
         }
         return dataclasses.replace(result, patterns=found.patterns, failures=failures)
+
+    def at(point: OperatingPoint, event: DecodingFailure, file: ResultsFile | None) -> ErrorRate:
+        journal = journal_of(point, file)
+        with Budget(*limits, label=point.label, journal=journal) as budget:
+            found = backoff.run(run, jr.fold_in(key, point.number), Problem(code, event), budget)
+            if found.fer.status == "max_seconds" and budget.expected_seconds is not None:
+                found.explanation["expected_seconds"] = round(budget.expected_seconds)
+            return reported(point, event, found, budget.earlier_seconds + budget.seconds, journal)
+
+    def together(file: ResultsFile | None) -> list[ErrorRate] | None:
+        """All points from one descent, which has all their limits and a journal of its own."""
+        if chosen != "smc" or (relative := relative_levels(points)) is None:
+            return None
+        count, problems = len(points), [Problem(code, event) for event in events]
+        journal = Journal(file, {"sweep": [p.fields for p in points], **defining, **tuning})
+        frames, seconds = (limit and limit * count for limit in (max_frames, max_seconds))
+        label = f"{points[0].label} to {points[-1].label}"
+        with Budget(rel_error, frames, seconds, progress, label, journal) as budget:
+            own_key = jr.fold_in(key, points[int(np.argmin(relative))].number)
+            if (found := backoff.run(by_one_descent, own_key, problems, relative, budget)) is None:
+                return None
+            each = (budget.earlier_seconds + budget.seconds) / count
+            return [
+                reported(point, event, own, each, journal_of(point, file))
+                for point, event, own in zip(points, events, found, strict=True)
+            ]
 
     def sweep() -> Iterator[ErrorRate]:
         with (
@@ -168,6 +201,9 @@ def error_rates(
             if out is None or not hosts.is_first()
             else contextlib.closing(ResultsFile(out)) as file
         ):
+            if (results := together(file)) is not None:
+                yield from results
+                return
             for point, event in zip(points, events, strict=True):
                 yield (result := at(point, event, file))
                 if result.fer.flags & Objection.INTERRUPTED:
@@ -184,6 +220,17 @@ def error_rate(key: Any, code: Any, **options: Any) -> ErrorRate:
         raise ValueError("`error_rate` takes one noise level. For several, use `error_rates`.")
     (result,) = error_rates(key, code, **options)
     return result
+
+
+def _has_a_better(journal: Journal, result: ErrorRate) -> bool:
+    """A point of `smc` may be run alone and in several sweeps. The most precise stays stored."""
+    if result.method != "smc" or (stored := journal.recall("result")) is None:
+        return False
+    same_run = stored["explanation"].get("shared_descent") == result.explanation.get(
+        "shared_descent"
+    )
+    better = stored["fer"].status == "ok" and stored["fer"].rel_error < result.fer.rel_error
+    return better and not (same_run and stored["fer"].calls < result.fer.calls)
 
 
 def _result(found: Findings, seconds: float, settings: dict[str, Any]) -> ErrorRate:

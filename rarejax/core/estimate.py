@@ -31,6 +31,10 @@ class AbstractDetails(eqx.Module):
         """What these diagnostics hold against the estimate. Runs on the host."""
         return NONE
 
+    def explanation(self, objection: Objection, estimate: "Estimate") -> str | None:
+        """What led to one of those objections and what would help, if it knows more than usual."""
+        return None
+
 
 class Estimate(eqx.Module):
     """The mean of independent, non-negative replicas.
@@ -204,7 +208,8 @@ class Estimate(eqx.Module):
     @property
     def warnings(self) -> tuple[str, ...]:
         """Every objection, with what to do about it."""
-        return tuple(f"{item.label}: {EXPLANATIONS[item]}" for item in self.objections)
+        own = (self.details or AbstractDetails()).explanation
+        return tuple(f"{x.label}: {own(x, self) or EXPLANATIONS[x]}" for x in self.objections)
 
     def replace(self, **fields: Any) -> "Estimate":
         return dataclasses.replace(self, **fields)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 from jax import lax
-from jaxtyping import Array, Float, Key, UInt32
+from jaxtyping import Array, ArrayLike, Float, Key, UInt32
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 # Padé's approximant to sin(x) / x, in x² from the highest power. XLA's own sine is not vectorized.
@@ -52,8 +52,28 @@ def box_muller(left: UInt32[Array, "*shape"], right: UInt32[Array, "*shape"]) ->
 def normal(key: Key[Array, ""], shape: int | tuple[int, ...]) -> Float[Array, "..."]:
     """Independent standard normals of the default float type."""
     shape = (shape,) if isinstance(shape, int) else shape
-    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32)
-    return box_muller(*threefry(jr.key_data(key)[:2], counter)).reshape(shape)
+    return box_muller(*words(key, (math.prod(shape),))).reshape(shape)
+
+
+def words(key: Key[Array, ""], shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Two arrays of random 32-bit words."""
+    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    return threefry(jr.key_data(key)[:2], counter)
+
+
+def unit(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Random words as uniform numbers in [0, 1), with all 32 bits near 0."""
+    return jnp.minimum(bits.astype(float) * 2.0**-32, 1 - 2.0**-24)
+
+
+def beside(key: Key[Array, ""], first: ArrayLike, second: ArrayLike = 0) -> Key[Array, ""]:
+    """The key whose two words are larger by these numbers, which costs nothing to run or compile.
+
+    Threefry's streams under any two keys are independent (Salmon et al., 2011). Unlike `fold_in`
+    this commutes, so each use of one key needs its own pair of sums.
+    """
+    offsets = jnp.stack([jnp.asarray(x).astype(jnp.uint32) for x in (first, second)])
+    return jr.wrap_key_data(jr.key_data(key) + offsets, impl=jr.key_impl(key))
 
 
 def replica_keys(key: Key[Array, ""], count: int, first: int | Array = 0) -> Key[Array, " count"]:

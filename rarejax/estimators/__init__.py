@@ -7,6 +7,7 @@ from .direct import direct
 from .importance import calls_needed, divide_and_conquer, importance, log_gain
 from .linked import bridged_linked_importance, linked_importance
 from .multilayer import multilayer_importance
+from .noise_descent import noise_descent
 from .particles import annealed_importance, sequential_monte_carlo
 from .samples import importance_samples, rejection_samples, uniform_samples
 from .sequential_importance import Auxiliary, Averages, sequential_importance
@@ -30,6 +31,7 @@ __all__ = [
     "log_gain",
     "multicanonical",
     "multilayer_importance",
+    "noise_descent",
     "parallel_tempering",
     "rejection_samples",
     "sequential_importance",

@@ -162,6 +162,10 @@ class Budget:
         self._refused |= calls > self.calls_left
         return bool(self.exhausted)
 
+    def refuses_alone(self, calls: int) -> bool:
+        """`refuses`, for a worker in the middle of a job. Several processes must not decide alone."""
+        return not hosts.several() and self.refuses(calls)
+
     def charge(self, cost: Any) -> None:
         """Count the `calls` and `work` of a `Cost` or an `Estimate`. A NaN ends the run."""
         self.calls += int(np.asarray(cost.calls).sum(dtype=np.int64))

@@ -8,6 +8,7 @@ import functools
 import importlib.util
 import itertools
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -104,6 +105,38 @@ def _separated(function: Callable[..., Any]) -> tuple[Any, list[Any]]:
 @functools.cache
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(function, static_argnums=0, compiler_options=compiler_options())
+
+
+def local_workers() -> int:
+    """Those of this process."""
+    return jax.local_device_count() if hosts.several() else workers()
+
+
+_own = threading.local()
+
+
+@functools.cache
+def worker_pool() -> ThreadPoolExecutor:
+    """A thread for each local worker. On an accelerator, each has a device of its own."""
+    devices = itertools.cycle(jax.local_devices()[: 1 if _cpu_backend() else None])
+    return ThreadPoolExecutor(
+        local_workers(), "rarejax-job", lambda: setattr(_own, "device", next(devices))
+    )
+
+
+def on_own_device(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, compiled, for the threads of `worker_pool`. Its results stay on their devices.
+
+    It is a Module or an `eqx.Partial`. CPU cores share one device, and so one compilation.
+    """
+    static, arrays = _separated(function)
+    placed = functools.cache(lambda _: [jax.numpy.array(leaf) for leaf in arrays])
+
+    def run(*inputs: Any) -> Any:
+        with jax.default_device(device := getattr(_own, "device", None) or jax.local_devices()[0]):
+            return _compiled(_call)(static, placed(device), *inputs)
+
+    return run
 
 
 Resident = Any  # One pytree for each worker, on that worker's device and perhaps not yet computed.

@@ -15,7 +15,7 @@ PURPOSE = "estimate frame and bit error rates"
 def add_flags(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--method",
-        choices=("auto", "direct", "lis", "splitting", "mixture", "sphere"),
+        choices=("auto", "direct", "smc", "lis", "splitting", "mixture", "sphere"),
         help="default: auto",
     )
     add_code_flags(command)
@@ -59,8 +59,8 @@ def run(args: argparse.Namespace) -> int:
         settings["patterns"] = load_patterns(args.patterns, code)
     if hosts.is_first():
         check_writable(args.save_failures, args.code, args.out, args.patterns)
-    if args.save_failures and args.method not in (None, "auto", "direct", "mixture"):
-        raise ValueError(f"Failures are kept by auto, direct and mixture, not {args.method}.")
+    if args.save_failures and args.method not in (None, "auto", "direct", "smc", "mixture"):
+        raise ValueError(f"Failures are kept by auto, direct, smc and mixture, not {args.method}.")
     results = show_rates(
         error_rates(args.seed, code, search=not args.no_search, out=args.out, **settings), args.json
     )

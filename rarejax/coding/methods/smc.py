@@ -1,0 +1,185 @@
+"""`--method smc`: populations descend the noise levels, and ask only whether a frame fails.
+
+The receiver is held at the target: the noise is raised, but the LLRs keep the target's scale.
+Otherwise a quantizer would see other inputs at each level, and the failure sets would be far from
+nested. So the levels on the way are not points of the curve, unless the scale changes no decision.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import scipy.special
+from jaxtyping import Array, Bool, Float, Key, UInt32
+
+from ...core.estimate import Estimate
+from ...core.keys import host_generator
+from ...core.ladder import Ladder
+from ...core.noise_levels import NormalNoise
+from ...estimators.descent import Verdicts
+from ...estimators.direct import KEPT_HITS
+from ...runner import hosts
+from ...runner.budget import Budget
+from ...runner.descent import HostTest, Tester
+from ...runner.devices import on_cpu, on_own_device
+from ...runner.evaluator import real
+from ...runner.smc import Model, smc
+from ..channels.operating_point import OperatingPoint
+from ..decoding.base import hard_decisions, seed_from
+from ..failure import DecodingFailure
+from ..problem import Problem
+from ..results.error_rate import Findings
+from .ladders import stage_rows
+
+_CACHED_NUMBERS = 2**18  # In a batch on a CPU, whose few copies then stay near its cache.
+_NUDGE = 0.1  # A move of this size takes many failures just out of the set, but not far.
+# Of the failures. Rounding alone changes a few chaotic frames, and this is well under any error.
+_TOLERATED_DIFFERENCE = 0.002
+
+
+class ChannelNoise(NormalNoise):
+    """A channel's normal variates, raised, and seen as the LLRs of the target's receiver.
+
+    Scaling the variates can harm at most half the bits. A code can bear more erasures than that,
+    so a channel that only erases has its variates shifted by the log of the level instead.
+    """
+
+    event: DecodingFailure
+    shifts: bool = eqx.field(static=True)
+    for_host: bool = eqx.field(static=True)  # Give the coins that settle ties, not their seed.
+
+    def seen(self, states: Float[Array, "count dim"], level: Float[Array, ""]) -> tuple:
+        raised = states - jnp.log(level) if self.shifts else level * states
+        llr, seeds = jax.vmap(self.event.llr)(raised), jax.vmap(seed_from)(states)
+        if not self.for_host:
+            return llr, seeds
+        ties = jnp.zeros(self.event.counted)
+        return llr.astype(jnp.float32), jax.vmap(hard_decisions, (None, 0))(ties, seeds)
+
+
+def _decoded(event: DecodingFailure, seen: tuple[Array, UInt32[Array, " count"]]) -> Verdicts:
+    outcomes = jax.vmap(lambda llr, seed: event.judge(event.decoder(llr, seed)))(*seen)
+    return Verdicts(outcomes.failed, jnp.exp(outcomes.log_losses), outcomes.cost.work)
+
+
+def _decoded_on_host(
+    decode: Callable[..., Any], seen: tuple[np.ndarray, Bool[np.ndarray, "count counted"]]
+) -> Verdicts:
+    llr, coins = seen
+    posterior, iterations = decode(llr)
+    posterior = posterior[:, : coins.shape[1]]
+    wrong = (posterior < 0) | ((posterior == 0) & coins)
+    errors: Any = wrong.view(np.uint8).sum(axis=1, dtype=np.int32)
+    return Verdicts(errors > 0, errors[:, None] / coins.shape[1], iterations)
+
+
+def smc_model(problem: Problem) -> Model:
+    event, n = problem.event, problem.code.n
+    decode = event.decoder.host_function()
+    noise = ChannelNoise(event.dim, event, event.channel.erases(n), decode is not None)
+    test: Any = eqx.Partial(_decoded, event)
+    if decode is not None:
+        test = HostTest(functools.partial(_decoded_on_host, decode), losses=1)
+    if not on_cpu():
+        return Model(noise, test, problem.shared_batch, problem.batch)
+    cached = max(2 ** int(math.log2(_CACHED_NUMBERS / event.dim)), 128)
+    return Model(noise, test, min(problem.shared_batch, cached), 4 * problem.batch)
+
+
+def _findings(fer: Estimate, ladder: Ladder, failures: Any, **explanation: Any) -> Findings:
+    rows = stage_rows(fer.replace(details=getattr(fer.details, "stages", None)), ladder)
+    return Findings("smc", fer, {**rows, **explanation}, failures=failures)
+
+
+def _few(states: np.ndarray) -> np.ndarray:
+    """From all over the pilot's populations, since neighbours are kin."""
+    return states[:: max(len(states) // KEPT_HITS, 1)][:KEPT_HITS]
+
+
+def by_smc(key: Key[Array, ""], problem: Problem, budget: Budget) -> Findings:
+    failures = [np.zeros((0, problem.event.dim), np.float32)]
+
+    def keep(level: float, states: np.ndarray) -> None:
+        failures.extend([_few(states)] * (level == 1))
+
+    (fer,), ladder = smc(key, smc_model(problem), budget, inspect=keep)
+    return _findings(fer, ladder, failures[-1])
+
+
+def relative_levels(points: Sequence[OperatingPoint]) -> np.ndarray | None:
+    """The levels to which the quietest point's noise is raised to give each point's, if any do."""
+    kind = points[0].fields["channel"]
+    if kind not in ("awgn", "bsc", "bec") or "modulation" in points[0].fields or len(points) < 2:
+        return None
+    if kind == "awgn":
+        levels = np.array([point.fields["sigma"] for point in points])
+    else:
+        thresholds = scipy.special.ndtri([point.value for point in points])
+        levels = -1 / thresholds if kind == "bsc" else np.exp(thresholds)
+    return levels / levels.min()
+
+
+class _ScaleMatters(Exception):
+    """The target's receiver decides otherwise than a noisier point's own."""
+
+
+def by_one_descent(
+    key: Key[Array, ""], problems: Sequence[Problem], levels: np.ndarray, budget: Budget
+) -> list[Findings] | None:
+    """Every point of a sweep from the descent to the quietest, or None if that would be wrong.
+
+    It is right if the scale of the LLRs changes no decision, as with hard inputs or plain min-sum.
+    The pilot tries that at each point, on its failures and on frames just beside them.
+    """
+    wanted, firsts, places = np.unique(-levels, return_index=True, return_inverse=True)
+    wanted, held = -wanted, smc_model(problems[firsts[-1]])
+    rng, failures = host_generator(jr.fold_in(key, 1)), {}
+
+    def verdicts(model: Model, states: np.ndarray, level: float) -> np.ndarray:
+        tester = Tester(model.noise, model.test, held.lanes)
+        seen, found = on_own_device(model.noise.seen), []
+        for some in real(
+            np.resize(states, (-(-len(states) // held.lanes), held.lanes, *states.shape[1:]))
+        ):
+            answer = jax.device_get(tester(seen(some, real(level)), np.ones(len(some), bool)))
+            budget.charge(Estimate.nothing(calls=len(some), work=answer.work.sum()))
+            found.append(answer.losses[:, 0])
+        return np.concatenate(found)
+
+    def compare(level: float, states: np.ndarray) -> None:
+        index = int(np.argmax(wanted <= level))
+        failures[index] = _few(states)
+        if index + 1 == len(wanted) or budget.refuses(4 * (len(states) + held.lanes)):
+            return
+        nudged = math.sqrt(1 - _NUDGE**2) * states + _NUDGE * rng.standard_normal(states.shape)
+        both, own = np.concatenate([states, nudged]), smc_model(problems[firsts[index]])
+        errors = verdicts(held, both, level), verdicts(own, both, level / wanted[index])
+        differ = np.sum(errors[0] != errors[1]) > _TOLERATED_DIFFERENCE * np.sum(errors[0] > 0)
+        if hosts.from_first(lambda: bool(differ)):
+            raise _ScaleMatters
+
+    if budget.journal.recall("scale_matters"):
+        return None
+    try:
+        estimates, ladder = smc(key, held, budget, wanted.tolist(), compare)
+    except _ScaleMatters:
+        budget.checkpoint(scale_matters=True)
+        return None
+    count = len(problems)
+    cost = {"calls": budget.calls // count, "work": budget.work // count}
+    return [
+        _findings(
+            estimates[index].replace(**cost),
+            ladder,
+            failures.get(index) if estimates[index].survivors else None,
+            shared_descent=count,
+            **({} if index + 1 == len(wanted) else {"stages": []}),
+        )
+        for index in places
+    ]

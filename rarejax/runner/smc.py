@@ -1,0 +1,255 @@
+"""`smc` to a requested precision: a pilot, and then populations until the estimate can be trusted."""
+
+import contextlib
+import dataclasses
+import itertools
+import math
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Bool, Float, Key
+
+from ..core.estimate import Estimate
+from ..core.ladder import Ladder
+from ..core.logspace import log_mean
+from ..core.noise_levels import AbstractNoise
+from ..core.status import Objection
+from ..estimators.descent import Record
+from ..estimators.descent_estimate import (
+    LONGER,
+    MIN_EFFECTIVE_POPULATIONS,
+    Descents,
+    rows_by_stage,
+    stages_of,
+    summarize,
+)
+from ..estimators.stages import Stages
+from . import memory
+from .budget import Budget
+from .descent import Descender, HostTest, Meter, Stopped, planned_calls
+from .descent_pilot import PARTICLES, Levels, choose_noise_levels
+from .encoding import storable
+from .gather import run_until
+from .threads import on_all_hosts
+
+_FEWEST_POPULATIONS = 32  # Before their spread is believed. Stopping sooner would lean low.
+_GROWTH = 4  # Of a population's work, when that many times the fewest would be needed.
+_AIM_WITH_NO_TARGET = 0.02  # The error by which a run that goes on to a limit sizes them.
+_CALLS_FOR_A_LANE = 20_000  # In a pilot and a few batches. A lower limit gets smaller batches.
+_FEWEST_LANES = 16
+_CURED_BY_WORK = Objection.FEW_EVENTS | Objection.POOR_MIXING
+_INCURABLE = Objection.STUCK | Objection.HEAVY_TAIL
+
+storable("Descents", ("counts", "log_sums", "log_squares", "log_parts", "stages"))(Descents)
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """What an application gives `smc`.
+
+    Args:
+        test: A `HostTest`, or a JAX function of a batch, as `noise_descent` takes.
+        lanes: The noises to test at once: a power of two.
+        most_lanes: The most chains that one population may have, as memory allows.
+    """
+
+    noise: AbstractNoise
+    test: HostTest | Callable[[Any], Any]
+    lanes: int = 512
+    most_lanes: int = 8192
+
+
+@storable("Populations", ("rows", "long", "stages", "batches", "particles", "length"))
+@dataclasses.dataclass(frozen=True)
+class Populations:
+    """The populations so far, and the size of the next ones."""
+
+    rows: Float[np.ndarray, "populations wanted columns"]  # As `rows_by_stage` gives them.
+    long: Bool[np.ndarray, " populations"]
+    stages: Stages | None
+    batches: int
+    particles: int
+    length: int  # A factor on the ladder's tries.
+
+    def estimates(self) -> list[Estimate]:
+        """At each wanted level."""
+        if len(self.rows) == 0:
+            return [Estimate.nothing(log_ceiling=0.0)] * self.rows.shape[1]
+        return [summarize(rows, self.long, self.stages) for rows in self.rows.swapaxes(0, 1)]
+
+    def with_batch(self, records: Record, ladder: Ladder, places: np.ndarray) -> "Populations":
+        rows, stages = rows_by_stage(records, ladder)[:, places], stages_of(records, ladder)
+        return dataclasses.replace(
+            self,
+            rows=np.concatenate([self.rows, rows]) if len(self.rows) else np.asarray(rows),
+            long=np.append(self.long, [_is_long(self.batches)] * len(rows)),
+            stages=stages if self.stages is None else self.stages.merge(stages),
+            batches=self.batches + 1,
+        )
+
+    def grown(self, larger: bool) -> "Populations":
+        """Later populations get `_GROWTH` times the chains if `larger`, and else longer ones.
+
+        Those so far are averaged in groups, each of which then cost as much as a new one. None is
+        dropped: that would bias the mean, and forget a heavy one that had shown a missed region.
+        """
+        groups = [
+            group
+            for members in (np.flatnonzero(self.long == long) for long in (False, True))
+            for group in np.array_split(members, max(len(members) // _GROWTH, 1))
+            if len(group)
+        ]
+        return dataclasses.replace(
+            self,
+            rows=np.stack([log_mean(self.rows[group], 0) for group in groups]),
+            long=self.long[[group[0] for group in groups]],
+            particles=self.particles * (_GROWTH if larger else 1),
+            length=self.length * (1 if larger else _GROWTH),
+        )
+
+
+def _is_long(batch: int) -> bool:
+    return batch % 2 == 1
+
+
+def _is_settled(estimate: Estimate, rel_error: float) -> bool:
+    """Whether more populations are pointless: the target is met, or none would mend the status."""
+    if estimate.replicas < _FEWEST_POPULATIONS:
+        return False
+    found = estimate.objections
+    return bool(found & _INCURABLE) or not (
+        found & _CURED_BY_WORK or estimate.rel_error > rel_error or rel_error == 0
+    )
+
+
+def _needed(estimate: Estimate, rel_error: float) -> float:
+    """Populations like these that would meet the target and be trusted."""
+    if not estimate.survivors or Objection.POOR_MIXING in estimate.objections:
+        return math.inf
+    spread, aim = float(estimate.moments[0]), rel_error or _AIM_WITH_NO_TARGET
+    return max(spread / aim**2, MIN_EFFECTIVE_POPULATIONS * (1 + spread))
+
+
+def smc(
+    key: Key[Array, ""],
+    model: Model,
+    budget: Budget,
+    wanted: Sequence[float] = (1.0,),
+    inspect: Callable[[float, Any], None] = lambda *_: None,
+) -> tuple[list[Estimate], Ladder]:
+    """The probability of failure at each of the `wanted` levels, which fall, from one descent.
+
+    Many small populations are skewed, and a few large ones say little of their spread. So they
+    begin small, and grow whenever far more than the fewest would be needed. Every choice depends on
+    counts alone, so a key fixes the result, and it resumes from the budget's journal. `inspect` is
+    the pilot's.
+    """
+    pilot_key, key = jr.split(key)
+
+    def plan() -> tuple[Levels, int]:
+        affordable = 2 ** math.floor(
+            math.log2(min(budget.calls_left / _CALLS_FOR_A_LANE, 2**30) + 1)
+        )
+        lanes = min(memory.halved(model.lanes), max(affordable, _FEWEST_LANES))
+        levels = choose_noise_levels(
+            pilot_key, model.noise, model.test, wanted, lanes, budget, inspect
+        )
+        return levels, lanes
+
+    levels, lanes = budget.remembered("levels", plan)
+    ladder, lanes = levels.ladder, min(lanes, memory.halved(model.lanes))
+    etas = np.asarray(ladder.etas)[: int(ladder.size)]
+    places = np.array([np.argmin(np.abs(etas * level - 1)) - 1 for level in wanted])
+    noise = model.noise.up_to(1 / etas[1])
+
+    def unsettled(populations: Populations) -> list[Estimate]:
+        """Levels that the pilot did not reach get no more work than the others need."""
+        estimates = populations.estimates()[: levels.reached]
+        return [each for each in estimates if not _is_settled(each, budget.rel_error)]
+
+    def done(populations: Populations) -> bool:
+        return bool(budget.exhausted) or not unsettled(populations)
+
+    def shown(populations: Populations) -> Estimate:
+        worst = max(unsettled(populations) or populations.estimates(), key=lambda x: x.rel_error)
+        return worst.replace(work=budget.work)
+
+    def resized(populations: Populations) -> Populations:
+        waiting = unsettled(populations)
+        needed = max((_needed(each, budget.rel_error) for each in waiting), default=0)
+        if len(populations.rows) < _FEWEST_POPULATIONS or needed < _GROWTH * _FEWEST_POPULATIONS:
+            return populations
+        fits = _GROWTH * populations.particles <= memory.halved(model.most_lanes)
+        mixes = not any(Objection.POOR_MIXING in each.objections for each in waiting)
+        return populations.grown(larger=fits and mixes)
+
+    def steps(populations: Populations) -> Iterator[Populations]:
+        while not budget.exhausted:
+            size = populations.particles, populations.length
+            with contextlib.closing(
+                _batches(key, noise, model, ladder, lanes, populations, budget)
+            ) as stream:
+                for records in stream:
+                    populations = resized(populations.with_batch(records, ladder, places))
+                    yield populations
+                    if (populations.particles, populations.length) != size:
+                        break
+
+    none = np.zeros((0, len(wanted), 0)), np.zeros(0, bool), None, 0
+    first = Populations(*none, min(PARTICLES, lanes), 1)
+    populations = run_until(done, first, steps, shown, budget, "populations")
+    results = []
+    for index, estimate in enumerate(populations.estimates()):
+        if index < levels.reached or budget.exhausted:
+            unfinished = budget.rel_error and not _is_settled(estimate, budget.rel_error)
+            estimate = estimate.objecting(budget.exhausted, bool(unfinished))
+        results.append(estimate.on_host().replace(calls=budget.calls, work=budget.work))
+    return results, ladder
+
+
+def _batches(
+    key: Array,
+    noise: AbstractNoise,
+    model: Model,
+    ladder: Ladder,
+    lanes: int,
+    so_far: Populations,
+    budget: Budget,
+) -> Any:
+    """The records of the batches that follow, charged to the budget, until that ends."""
+    count = max(lanes // so_far.particles, 1)
+    descender = Descender(key, noise, model.test, count, so_far.particles)
+    meter, unwanted = Meter(budget), threading.Event()
+
+    def length(number: int) -> int:
+        return so_far.length * (LONGER if _is_long(number) else 1)
+
+    def admit(calls: int) -> None:
+        if unwanted.is_set():
+            raise Stopped
+        meter.admit(calls)
+
+    def affordable() -> Iterator[int]:
+        """A batch is begun only if it should fit, so that the workers' race decides nothing."""
+        left = budget.calls_left
+        for number in itertools.count(so_far.batches):
+            left -= descender.lanes * planned_calls(ladder, length(number))
+            if left < 0 and number > so_far.batches:
+                return
+            yield number
+
+    def job(number: int) -> Record:
+        return descender.descend(number, ladder, length(number), admit)
+
+    blank = descender.blank_records(ladder, count)
+    with contextlib.closing(on_all_hosts(job, affordable(), blank, unwanted.set)) as stream:
+        try:
+            for records in stream:
+                meter.charge(records)
+                yield records
+        except Stopped:
+            stream.close()
+            meter.close()

@@ -223,14 +223,12 @@ def error_rate(key: Any, code: Any, **options: Any) -> ErrorRate:
 
 
 def _has_a_better(journal: Journal, result: ErrorRate) -> bool:
-    """A point of `smc` may be run alone and in several sweeps. The most precise stays stored."""
+    """A point of `smc` may be run both alone and in a sweep. The more precise stays stored."""
     if result.method != "smc" or (stored := journal.recall("result")) is None:
         return False
-    same_run = stored["explanation"].get("shared_descent") == result.explanation.get(
-        "shared_descent"
-    )
-    better = stored["fer"].status == "ok" and stored["fer"].rel_error < result.fer.rel_error
-    return better and not (same_run and stored["fer"].calls < result.fer.calls)
+    shared = stored["explanation"].get("shared_descent"), result.explanation.get("shared_descent")
+    precise = stored["fer"].status == "ok" and stored["fer"].rel_error < result.fer.rel_error
+    return precise and shared[0] != shared[1]
 
 
 def _result(found: Findings, seconds: float, settings: dict[str, Any]) -> ErrorRate:

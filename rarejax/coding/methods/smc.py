@@ -27,6 +27,7 @@ from ...estimators.direct import KEPT_HITS
 from ...runner import hosts
 from ...runner.budget import Budget
 from ...runner.descent import HostTest, Tester
+from ...runner.descent_pilot import PARTICLES
 from ...runner.devices import on_cpu, on_own_device
 from ...runner.evaluator import real
 from ...runner.smc import Model, smc
@@ -37,7 +38,8 @@ from ..problem import Problem
 from ..results.error_rate import Findings
 from .ladders import stage_rows
 
-_CACHED_NUMBERS = 2**18  # In a batch on a CPU, whose few copies then stay near its cache.
+_CACHED_NUMBERS = 2**17  # In a batch on a CPU, whose few copies then stay near its cache.
+_MOST_LANES = 2048  # Two such batches hold the fewest populations that a run needs.
 _NUDGE = 0.1  # A move of this size takes many failures just out of the set, but not far.
 # Of the failures. Rounding alone changes a few chaotic frames, and this is well under any error.
 _TOLERATED_DIFFERENCE = 0.002
@@ -88,8 +90,9 @@ def smc_model(problem: Problem) -> Model:
         test = HostTest(functools.partial(_decoded_on_host, decode), losses=1)
     if not on_cpu():
         return Model(noise, test, problem.shared_batch, problem.batch)
-    cached = max(2 ** int(math.log2(_CACHED_NUMBERS / event.dim)), 128)
-    return Model(noise, test, min(problem.shared_batch, cached), 4 * problem.batch)
+    cached = max(2 ** int(math.log2(_CACHED_NUMBERS / event.dim)), PARTICLES)
+    lanes = min(max(problem.shared_batch, problem.frames_for(1e7, 1, _MOST_LANES)), cached)
+    return Model(noise, test, lanes, 4 * problem.batch)
 
 
 def _findings(fer: Estimate, ladder: Ladder, failures: Any, **explanation: Any) -> Findings:

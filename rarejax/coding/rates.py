@@ -183,7 +183,7 @@ def error_rates(
             return None
         count, problems = len(points), [Problem(code, event) for event in events]
         journal = Journal(file, {"sweep": [p.fields for p in points], **defining, **tuning})
-        frames, seconds = (limit and limit * count for limit in (max_frames, max_seconds))
+        frames, seconds = max_frames and max_frames * count, max_seconds and max_seconds * count
         label = f"{points[0].label} to {points[-1].label}"
         with Budget(rel_error, frames, seconds, progress, label, journal) as budget:
             own_key = jr.fold_in(key, points[int(np.argmin(relative))].number)

@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Key, PyTree
 
@@ -50,7 +51,7 @@ class Verdicts(NamedTuple):
     @staticmethod
     def of(answer: Any, count: int) -> "Verdicts":
         failed = answer.failed if isinstance(answer, Verdicts) else answer
-        if getattr(failed, "dtype", None) != bool or failed.shape != (count,):
+        if getattr(failed, "dtype", None) != np.dtype(bool) or failed.shape != (count,):
             found = getattr(failed, "dtype", type(failed).__name__), getattr(failed, "shape", ())
             raise ValueError(
                 f"Given {count} noises, the failure test must return as many booleans. "

@@ -50,7 +50,7 @@ def noise_descent(
     *,
     populations: int = 64,
 ) -> Estimate:
-    """The probability that a noise fails, by populations that descend from a level where it is common.
+    """The probability of failure, by populations that descend from a level where it is common.
 
     It needs no score. `exp(log_value)` is unbiased if the levels were chosen with another key,
     whether or not more noise can cure a failure. The error comes from the independent populations.

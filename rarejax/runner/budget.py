@@ -163,7 +163,7 @@ class Budget:
         return bool(self.exhausted)
 
     def refuses_alone(self, calls: int) -> bool:
-        """`refuses`, for a worker in the middle of a job. Several processes must not decide alone."""
+        """`refuses`, in the middle of a job, where one of several processes must not decide."""
         return not hosts.several() and self.refuses(calls)
 
     def charge(self, cost: Any) -> None:

@@ -215,7 +215,7 @@ class Descender:
         floats: Any = real(np.zeros(shape))
         counts: Any = np.zeros(shape, np.int32)
         losses: Any = real(np.zeros((*shape, self._tester.losses)))
-        return Record(floats, losses, *[floats] * 5, counts, counts)
+        return Record(floats, losses, floats, floats, floats, floats, floats, counts, counts)
 
 
 def living(states: Descent) -> Any:

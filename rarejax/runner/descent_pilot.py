@@ -140,7 +140,8 @@ def choose_noise_levels(
     """Levels that fall from one where failures are common through each of the `wanted` ones.
 
     It gives up if no level has failures, if its populations die, under a probability of 1e-100, or
-    when the budget ends. `inspect` is shown the first level and each wanted one, with failures there.
+    when the budget ends. `inspect` is shown the first level and each wanted one, with some failing
+    states there.
     """
     pilot = _Pilot(key, noise, test, lanes, budget)
     rows: list[tuple[float, int, float, float]] = []  # Level, tries from it, size, log ratio to it.
@@ -166,7 +167,7 @@ def choose_noise_levels(
                 lower = wanted[reached] if ends else level * math.exp(-gap)
                 stage = host_stage(level, lower, size, _PILOT_TRIES, False)
                 after, record = pilot.cross(stage, batches)
-                survival, acceptance = record.survival.mean(), record.acceptance.mean()
+                survival, acceptance = float(record.survival.mean()), record.acceptance.mean()
                 tuned = max(float(adapted(size, acceptance, _GAIN)), SMALLEST_SIZE / 2)
                 moves_well = abs(acceptance - ACCEPTANCE) < _TOLERATED_ACCEPTANCE or tuned == size
                 if not ends or survival < _SURVIVAL:  # A short last gap says little of a full one.

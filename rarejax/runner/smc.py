@@ -1,4 +1,4 @@
-"""`smc` to a requested precision: a pilot, and then populations until the estimate can be trusted."""
+"""`smc` to a requested precision: a pilot, and then populations until it can be trusted."""
 
 import contextlib
 import dataclasses

@@ -16,7 +16,12 @@ CODE = coding.Code([[1, 1, 0], [0, 1, 1]])
 def test_a_run_that_dies_again_and_again_ends_as_an_unbroken_one(
     method, sigma, tmp_path, monkeypatch
 ):
-    options = {"sigma": sigma, "method": method, "rel_error": 0.01 if method == "smc" else 0.04, "iterations": 3}
+    options = {
+        "sigma": sigma,
+        "method": method,
+        "rel_error": 0.01 if method == "smc" else 0.04,
+        "iterations": 3,
+    }
     whole, meter, lost = coding.error_rate(0, CODE, **options), Meter(monkeypatch), 0
     for life in itertools.count(1):
         meter.checkpoints_left, meter.unsaved = life, 0

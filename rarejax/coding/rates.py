@@ -1,6 +1,5 @@
 """The error rate of a code and its decoder, in one call."""
 
-import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -13,15 +12,17 @@ import jax.random as jr
 import numpy as np
 
 from .. import __version__
+from ..core.callbacks import original_errors
 from ..core.keys import as_key
 from ..core.status import Objection
 from ..runner import hosts
 from ..runner.budget import Budget
 from ..runner.journal import Journal, ResultsFile
 from ..runner.memory import Backoff
+from ..runner.results import ERROR_RATE, opened, store
 from .channels.operating_point import OperatingPoint, Sweep
 from .codes.patterns import Pattern, checked_sets
-from .decoding.receiver import Receiver
+from .decoding.receiver import Receiver, warn_of_unverified
 from .failure import DecodingFailure
 from .files.load import load_code
 from .methods.auto import AutoSweep
@@ -79,7 +80,8 @@ def error_rates(
         settings: The noise levels, as exactly one of `ebn0_db`, `esn0_db`, `sigma`, `crossover`,
             `erasure` and `channel`, which is an `AbstractChannel` or a list of them; with the first
             three, `modulation` and `fading` as in `Modulated`; `decoder`, one of sum-product,
-            min-sum, map and product, a check rule or an `AbstractDecoder`; the options of
+            min-sum, map and product, a check rule, an `AbstractDecoder`, or your own as
+            "./model.so" or "model.py:name" with its `decoder_options`; the options of
             `BeliefPropagation`; and `info_bits`, to count errors on that many first bits only.
     """
     levels = Sweep.taken_from(settings)
@@ -158,7 +160,7 @@ def error_rates(
         result = _result(found, seconds, {**point.fields, **defining, **extras})
         result.explanation.update(reasons)
         if not _has_a_better(journal, result):
-            journal.record(result=result.stored_fields())
+            store(journal, ERROR_RATE, result.stored_fields())
             journal.flush()
         if found.failures is None:
             return result
@@ -171,7 +173,7 @@ def error_rates(
 
     def at(point: OperatingPoint, event: DecodingFailure, file: ResultsFile | None) -> ErrorRate:
         journal = journal_of(point, file)
-        with Budget(*limits, label=point.label, journal=journal) as budget:
+        with Budget(*limits, label=point.label, journal=journal) as budget, original_errors():
             found = backoff.run(run, jr.fold_in(key, point.number), Problem(code, event), budget)
             if found.fer.status == "max_seconds" and budget.expected_seconds is not None:
                 found.explanation["expected_seconds"] = round(budget.expected_seconds)
@@ -196,11 +198,9 @@ def error_rates(
             ]
 
     def sweep() -> Iterator[ErrorRate]:
-        with (
-            contextlib.nullcontext()
-            if out is None or not hosts.is_first()
-            else contextlib.closing(ResultsFile(out)) as file
-        ):
+        with opened(out) as file:
+            if file is not None:
+                warn_of_unverified(run.get("identity") for run in file.runs.values())
             if (results := together(file)) is not None:
                 yield from results
                 return

@@ -19,6 +19,7 @@ from .figures import as_text, axes_or_new, save
 
 _SHOWN = (
     *(field.name for field in dataclasses.fields(Receiver)[1:]),
+    "decoder_sha256",
     "channel",
     "channel_name",
     "modulation",

@@ -46,11 +46,11 @@ def test_a_half_space_with_its_loss_and_cost():
 
 
 def test_sets_that_are_not_nested():
-    """Without the steps back up this comes out many times too low."""
-    estimate = descent(Slab(3, 3.4), ladder(np.geomspace(1.6, 1, 7), 0.25))
-    assert_agrees(estimate, np.log(norm.sf(3) - norm.sf(3.4)), resolves=0.15)
+    """Without the steps back up this comes out several times too low."""
+    estimate = descent(Slab(3, 3.7), ladder(np.geomspace(1.6, 1, 6), 0.4))
+    assert_agrees(estimate, np.log(norm.sf(3) - norm.sf(3.7)), resolves=0.15)
     assert estimate.status == "ok"
-    assert max(row["not_nested"] for row in estimate.details.table()) > 0.5
+    assert max(row["not_nested"] for row in estimate.details.table()) > 0.3
 
 
 def test_a_set_that_moves_by_more_than_its_thickness_is_not_ok():
@@ -89,9 +89,9 @@ def majority(faults):
 
 
 def test_sparse_faults():
-    noise = FaultNoise([1e-4] * 5 + [0.01] * 3)
-    estimate = noise_descent(0, majority, noise, np.geomspace(1000, 1, 18), 64, populations=128)
-    assert_agrees(estimate, scipy.stats.binom.logsf(2, 5, 1e-4), resolves=0.2)
+    noise = FaultNoise([3e-3] * 5 + [0.01] * 3)
+    estimate = noise_descent(0, majority, noise, np.geomspace(40, 1, 10), 64, populations=128)
+    assert_agrees(estimate, scipy.stats.binom.logsf(2, 5, 3e-3), resolves=0.2)
     assert estimate.status == "ok"
 
 

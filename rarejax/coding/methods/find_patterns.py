@@ -10,6 +10,7 @@ import jax.random as jr
 import numpy as np
 
 from ...auto.method import Auto
+from ...core.callbacks import original_errors
 from ...core.keys import as_key, host_generator
 from ...core.logspace import log_sum
 from ...runner.budget import Budget
@@ -97,7 +98,7 @@ def find_patterns(
     if not codewords_only:
         event = _event(code, level, receiver)
         finder = PatternFinder(graph_key, code, event)
-        with budget:
+        with budget, original_errors():
             parts = tuned_patterns(key, Auto(event, finder), budget)
         shares = np.exp(parts.log_masses - log_sum(parts.log_masses)) if len(parts) else np.zeros(0)
         found = finder.patterns(parts, shares)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...runner import results as stored
 from ...runner.atomic import write_atomically
+from ..decoding.receiver import warn_of_unverified
 from .error_rate import ErrorRate
 
 FAILURES_FORMAT_VERSION = 1
@@ -20,7 +21,9 @@ def load_results(*paths: str | os.PathLike) -> list[ErrorRate]:
     A run that was killed before it could report has only checkpoints, and is left out until it is
     resumed. So are results of other kinds.
     """
-    return [ErrorRate._from_stored(fields) for fields in stored.load(paths, stored.ERROR_RATE)]
+    results = [ErrorRate._from_stored(fields) for fields in stored.load(paths, stored.ERROR_RATE)]
+    warn_of_unverified(result.settings for result in results)
+    return results
 
 
 def pool_results(results: Iterable[ErrorRate]) -> list[ErrorRate]:

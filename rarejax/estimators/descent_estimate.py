@@ -13,7 +13,7 @@ from ..core.status import NONE, Objection
 from .descent import Record
 from .stages import Stages
 
-LONGER = 3  # Every other population has chains this many times as long, to compare the two.
+LONGER = 3  # Half the populations have chains this many times as long, to compare the two.
 # Kish's effective number. With fewer, the spread between skewed populations is itself too unsure.
 MIN_EFFECTIVE_POPULATIONS = 16
 _LEAST_ACCEPTANCE = 0.02  # Under it, most chains of a stage never leave their parent.

@@ -116,11 +116,11 @@ _own = threading.local()
 
 
 @functools.cache
-def worker_pool() -> ThreadPoolExecutor:
-    """A thread for each local worker. On an accelerator, each has a device of its own."""
+def worker_pool(each: int = 1) -> ThreadPoolExecutor:
+    """So many threads for each local worker. On an accelerator, they share that worker's device."""
     devices = itertools.cycle(jax.local_devices()[: 1 if _cpu_backend() else None])
     return ThreadPoolExecutor(
-        local_workers(), "rarejax-job", lambda: setattr(_own, "device", next(devices))
+        each * local_workers(), "rarejax-job", lambda: setattr(_own, "device", next(devices))
     )
 
 

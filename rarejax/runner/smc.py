@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import itertools
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -31,6 +30,7 @@ from . import memory
 from .budget import Budget
 from .descent import Descender, HostTest, Meter, Stopped, planned_calls
 from .descent_pilot import PARTICLES, Levels, choose_noise_levels
+from .devices import workers
 from .encoding import storable
 from .gather import run_until
 from .threads import on_all_hosts
@@ -54,12 +54,15 @@ class Model:
         test: A `HostTest`, or a JAX function of a batch, as `noise_descent` takes.
         lanes: The noises to test at once: a power of two.
         most_lanes: The most chains that one population may have, as memory allows.
+        jobs: The batches that share a worker. A quick host test hands over between threads and
+            processes so often that cores idle a fifth of the time, unless another batch is waiting.
     """
 
     noise: AbstractNoise
     test: HostTest | Callable[[Any], Any]
     lanes: int = 512
     most_lanes: int = 8192
+    jobs: int = 1
 
 
 @storable("Populations", ("rows", "long", "stages", "batches", "particles", "length"))
@@ -112,7 +115,8 @@ class Populations:
 
 
 def _is_long(batch: int) -> bool:
-    return batch % 2 == 1
+    """Short, long, long, short: two workers then finish each four together."""
+    return batch % 4 in (1, 2)
 
 
 def _is_settled(estimate: Estimate, rel_error: float) -> bool:
@@ -186,12 +190,18 @@ def smc(
         mixes = not any(Objection.POOR_MIXING in each.objections for each in waiting)
         return populations.grown(larger=fits and mixes)
 
+    def foreseen(populations: Populations) -> int:
+        """The batches that will surely be needed. More would take the workers' time from these."""
+        needed = [_needed(each, budget.rel_error) for each in unsettled(populations)]
+        enough = _FEWEST_POPULATIONS if len(populations.rows) < _FEWEST_POPULATIONS else max(needed)
+        more = min(enough, _GROWTH * _FEWEST_POPULATIONS) - len(populations.rows)
+        return max(math.ceil(more / max(lanes // populations.particles, 1)), 2 * workers())
+
     def steps(populations: Populations) -> Iterator[Populations]:
         while not budget.exhausted:
-            size = populations.particles, populations.length
-            with contextlib.closing(
-                _batches(key, noise, model, ladder, lanes, populations, budget)
-            ) as stream:
+            size, batches = (populations.particles, populations.length), foreseen(populations)
+            stream = _batches(key, noise, model, ladder, lanes, populations, batches, budget)
+            with contextlib.closing(stream):
                 for records in stream:
                     populations = resized(populations.with_batch(records, ladder, places))
                     yield populations
@@ -217,9 +227,10 @@ def _batches(
     ladder: Ladder,
     lanes: int,
     so_far: Populations,
+    batches: int,
     budget: Budget,
 ) -> Any:
-    """The records of the batches that follow, charged to the budget, until that ends."""
+    """The records of this many more batches, charged to the budget, until that ends."""
     count = max(lanes // so_far.particles, 1)
     descender = Descender(key, noise, model.test, count, so_far.particles)
     meter, unwanted = Meter(budget), threading.Event()
@@ -235,7 +246,7 @@ def _batches(
     def affordable() -> Iterator[int]:
         """A batch is begun only if it should fit, so that the workers' race decides nothing."""
         left = budget.calls_left
-        for number in itertools.count(so_far.batches):
+        for number in range(so_far.batches, so_far.batches + batches):
             left -= descender.lanes * planned_calls(ladder, length(number))
             if left < 0 and number > so_far.batches:
                 return
@@ -245,7 +256,9 @@ def _batches(
         return descender.descend(number, ladder, length(number), admit)
 
     blank = descender.blank_records(ladder, count)
-    with contextlib.closing(on_all_hosts(job, affordable(), blank, unwanted.set)) as stream:
+    with contextlib.closing(
+        on_all_hosts(job, affordable(), blank, unwanted.set, model.jobs)
+    ) as stream:
         try:
             for records in stream:
                 meter.charge(records)

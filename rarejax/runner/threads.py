@@ -15,17 +15,21 @@ _AHEAD = 2  # Jobs queued for each worker, so that none idles while a longer one
 
 
 def side_by_side(
-    job: Callable[[Any], Any], items: Iterable[Any], stop: Callable[[], None] = lambda: None
+    job: Callable[[Any], Any],
+    items: Iterable[Any],
+    stop: Callable[[], None] = lambda: None,
+    each: int = 1,
 ) -> Generator[Any, None, None]:
     """`job(item)` for each item, in order, on the workers of this process.
 
     When the stream is closed or a job fails, `stop` is called, and must make running jobs end.
+    `each` is the number of jobs that share a worker.
     """
     remaining, pending = iter(items), collections.deque[concurrent.futures.Future]()
     try:
         while True:
-            for item in itertools.islice(remaining, _AHEAD * local_workers() - len(pending)):
-                pending.append(worker_pool().submit(job, item))
+            for item in itertools.islice(remaining, _AHEAD * each * local_workers() - len(pending)):
+                pending.append(worker_pool(each).submit(job, item))
             if not pending:
                 return
             yield pending[0].result()
@@ -38,11 +42,15 @@ def side_by_side(
 
 
 def on_all_hosts(
-    job: Callable[[Any], Any], items: Iterable[Any], blank: Any, stop: Callable[[], None]
+    job: Callable[[Any], Any],
+    items: Iterable[Any],
+    blank: Any,
+    stop: Callable[[], None],
+    each: int = 1,
 ) -> Generator[Any, None, None]:
     """The same on the workers of all processes. Results are arrays in the shape of `blank`."""
     if not hosts.several():
-        yield from side_by_side(job, items, stop)
+        yield from side_by_side(job, items, stop, each)
         return
     everyone, remaining = team(), iter(items)
     own = [i for i, device in enumerate(jax.devices()) if device in jax.local_devices()]

@@ -92,7 +92,7 @@ def smc_model(problem: Problem) -> Model:
         return Model(noise, test, problem.shared_batch, problem.batch)
     cached = max(2 ** int(math.log2(_CACHED_NUMBERS / event.dim)), PARTICLES)
     lanes = min(max(problem.shared_batch, problem.frames_for(1e7, 1, _MOST_LANES)), cached)
-    return Model(noise, test, lanes, 4 * problem.batch)
+    return Model(noise, test, lanes, 4 * problem.batch, jobs=1 if decode is None else 2)
 
 
 def _findings(fer: Estimate, ladder: Ladder, failures: Any, **explanation: Any) -> Findings:

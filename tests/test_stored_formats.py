@@ -48,7 +48,6 @@ KILLED = {
     "sphere": {"sigma": 0.55, "rel_error": 0.015},
     "auto_probed": {"sigma": 0.35, "rel_error": 0.05},
     "auto": {"sigma": 0.35, "rel_error": 0.02},
-    "auto_symmetric": {"crossover": 2e-4, "rel_error": 0.004},
 }
 FINISHED_PHASES = {"probe", "choice", "ladder", "mixture", "sphere_shape", "plan"}
 
@@ -73,11 +72,19 @@ def test_a_killed_run_of_format_1_goes_on_to_the_exact_answer(name, tmp_path, mo
     assert not meter.saved & FINISHED_PHASES & set(stored)
     if name == "lis":  # The stored runs are past their exact draws, which are most of the work.
         assert meter.calls < spent / 2
-    if "sigma" in options:
-        exact = scipy.stats.norm.sf(math.sqrt(3) / options["sigma"])
-    else:
-        exact = scipy.stats.binom.sf(1, 3, options["crossover"])
+    exact = scipy.stats.norm.sf(math.sqrt(3) / options["sigma"])
     assert_agrees(fer, math.log(exact), resolves=0.4 if name == "lis" else 0.25)
+
+
+def test_a_run_that_could_round_ties_away_is_kept_but_computed_afresh(tmp_path, monkeypatch):
+    """False-alarm rate 1e-4."""
+    out = shutil.copy(FORMAT_1.parent / "killed_1" / "auto_symmetric.jsonl", tmp_path)
+    stored, meter, code = read_runs(out), Meter(monkeypatch), coding.Code([[1, 1, 0], [0, 1, 1]])
+    with pytest.warns(UserWarning, match="round ties"):
+        fer = coding.error_rate(0, code, crossover=2e-4, iterations=3, rel_error=0.02, out=out).fer
+    assert meter.calls == fer.calls
+    assert_agrees(fer, scipy.stats.binom.logsf(1, 3, 2e-4), resolves=0.25)
+    assert {run: read_runs(out)[run] for run in stored} == stored
 
 
 # What release 0.2 added to format 1: weights, checkpoints of training and of `probability`, and

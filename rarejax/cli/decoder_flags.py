@@ -44,7 +44,12 @@ def add_decoder_flags(command: argparse.ArgumentParser) -> None:
     add("--step", type=float, help="the LLR of one fixed-point unit; default: 0.5")
     add("--weights", metavar="FILE", help="scales and offsets of a trained min-sum decoder")
     add("--ties", choices=("coin", "error"), help="how a posterior of 0 is decided; default: coin")
-    add("--info-bits", type=whole, metavar="K", help="count errors on the first K bits only")
+    add(
+        "--info-bits",
+        type=lambda text: text if ":" in text else whole(text),
+        metavar="K",
+        help="count errors only on the first K bits, or with last:K on the last",
+    )
 
 
 def decoder_settings(args: argparse.Namespace) -> dict[str, Any]:

@@ -22,9 +22,25 @@ def add_channel_flags(command: argparse.ArgumentParser, required: bool) -> None:
     add(
         "--modulation",
         choices=("bpsk", "qpsk", "16qam", "64qam", "256qam"),
-        help="Gray labels, exact LLRs, ideal interleaver and scrambler; default: bpsk",
+        help="Gray labels and exact LLRs, on independent bits; default: bpsk",
     )
     add("--fading", choices=("rayleigh",), help="independent, and known to the receiver")
+
+
+def add_word_flags(command: argparse.ArgumentParser, symbols: bool) -> None:
+    add = command.add_argument_group("what is sent").add_argument
+    add(
+        "--send",
+        choices=("zero", "random"),
+        help="the codewords; default: zero, unless your own decoder fails a test of symmetry",
+    )
+    if symbols:
+        add(
+            "--real-symbols",
+            action="store_const",
+            const=True,
+            help="whole symbols of random words, with one fade for each, not independent bits",
+        )
 
 
 def add_limit_flags(command: argparse.ArgumentParser) -> None:
@@ -41,6 +57,7 @@ def rate_settings(args: argparse.Namespace) -> dict[str, Any]:
     settings = given(
         args, "method", "rel_error", "max_frames", "max_seconds", "modulation", "fading"
     )
+    settings |= given(args, "send", "real_symbols")
     for scale, parts in given(args, *SCALES).items():
         settings[scale] = [value for part in parts for value in part]
     return settings | decoder_settings(args)

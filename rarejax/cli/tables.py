@@ -51,6 +51,8 @@ def info(name: str, facts: dict[str, Any]) -> str:
 
 def rate_heading(line: dict[str, Any]) -> str:
     names = ("iterations", "llr_clip", "check_clip", "schedule", "bits", "step", "info_bits")
+    if isinstance(line.get("info_bits"), list):
+        line = {**line, "info_bits": f"{len(line['info_bits'])} listed"}
     settings = [
         f"{name.replace('_', ' ')} {line[name]}" for name in names if line.get(name) is not None
     ]
@@ -61,13 +63,16 @@ def rate_heading(line: dict[str, Any]) -> str:
     if line["early_stop"] is False:
         settings.append("no early stop")
     settings += [line[name] for name in ("modulation", "channel_name") if name in line]
+    if line.get("send") == "random":
+        settings.append("real symbols" if line.get("real_symbols") else "random words")
     if line["channel"] == "rayleigh":
         settings.append("Rayleigh fading")
     level = ("Eb/N0", "sigma") if line["sigma"] else (line["channel"], "p")
     level = ("channel", "raw BER") if "raw_ber" in line else level
     columns = ("FER", "+-", "95 % interval", "BER", "+-", "frames", "seconds", "method", "status")
-    title = f"{line['code']} ({line['n']},{line['k']}): " + ", ".join([line["decoder"], *settings])
-    return f"{title}\n{_RATE_ROW.format(*level, *columns)}"
+    size = f"({line.get('bits_sent') or line['n']},{line['k']})"
+    title = f"{line['code']} {size}: " + ", ".join([line["decoder"], *settings])
+    return "\n".join([title, *line.get("notes", []), _RATE_ROW.format(*level, *columns)])
 
 
 def rate_row(line: dict[str, Any]) -> str:
@@ -91,7 +96,7 @@ def rate_row(line: dict[str, Any]) -> str:
     ]
     notes = [*_stages(line.get("stages", [])), *_classes(line), *line["warnings"]]
     if line.get("expected_seconds") is not None:
-        notes.append(f"expected to need about {_duration(line['expected_seconds'])}")
+        notes.append(f"expected to need about {_duration(line['expected_seconds'])} in all")
     return "\n".join(rows + [" " * 18 + note for note in notes])
 
 

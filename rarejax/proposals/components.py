@@ -39,6 +39,7 @@ class Components:
     # Set by gradient steps. They suit these components only, so joining or refitting drops them.
     log_weights: np.ndarray | None = None
     along: np.ndarray | None = None
+    unmoved: int = 0  # So many last coordinates are never shifted.
 
     @staticmethod
     def at(means: ArrayLike) -> "Components":
@@ -224,6 +225,7 @@ def _move_each(parts: Components, failures: Failures) -> Components:
         mean, old_roles = np.zeros(dim + 1), np.full(dim + 1, -1)
         mean[indices[i]], old_roles[indices[i]] = shifts[i], roles[i]
         move = weights[own].astype(np.float32) @ failures.points[own] - mean[:dim]
+        move[dim - parts.unmoved :] = 0
         clear = move**2 > variance * max(2 * math.log(dim), 4)
         # James and Stein's shrinkage, apart for the coordinates in use and the others.
         for some in (~clear & (mean[:dim] != 0), ~clear & (mean[:dim] == 0)):

@@ -125,6 +125,11 @@ class Budget:
         return hosts.interrupts() > self._interrupts
 
     @property
+    def cut_short(self) -> bool:
+        """Whether a phase such as tuning was left unfinished, so that the result may be far off."""
+        return not self._keeping
+
+    @property
     def seconds(self) -> float:
         return hosts.clock() - self._began
 

@@ -52,7 +52,7 @@ def storable(name: str, fields: Mapping[str, str] | Sequence[str]) -> Callable[[
 storable(
     "Components",
     ("indices", "shifts", "roles", "log_masses", "groups", "tags", "dim", "across", "threshold",
-     "orbits", "log_weights", "along"),
+     "orbits", "log_weights", "along", "unmoved"),
 )(Components)  # fmt: skip
 storable(
     "Estimate",

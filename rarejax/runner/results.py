@@ -22,7 +22,8 @@ from .journal import Journal, ResultsFile, read_runs
 
 ERROR_RATE = "error-rate"  # Also the kind of a result that states none, as in release 0.2.
 # Settings that may differ between runs that estimate the same thing. `code` is only a name.
-_OF_ONE_RUN = ("key", "seed", "rel_error", "version", "code", "requested_method")
+_OF_ONE_RUN = ("key", "seed", "rel_error", "version", "code", "requested_method", "bits_sent")
+_UNSTATED = {"send": "zero"}  # Release 0.2 did so without storing it.
 
 
 class Result(Protocol):
@@ -80,7 +81,7 @@ def pool(results: Iterable[R], work: Callable[[R], int], join: Callable[[list[R]
     """
     groups: dict[str, dict[str, R]] = {}
     for result in results:
-        shared = {k: v for k, v in result.settings.items() if k not in _OF_ONE_RUN}
+        shared = {k: v for k, v in (_UNSTATED | result.settings).items() if k not in _OF_ONE_RUN}
         group = groups.setdefault(json.dumps([result.method, shared], sort_keys=True), {})
         seed = str(result.settings["key"])
         group[seed] = max(group.get(seed, result), result, key=work)

@@ -48,7 +48,8 @@ def test_sum_product_matches_float64_at_every_clip_and_size(schedule):
         )[-1]
         small = np.abs(expected).max(axis=1) < 340
         assert small.sum() >= 20
-        np.testing.assert_allclose(batch(decoder, llr).llr[small], expected[small], atol=5e-4)
+        for own in (decoder, decoder.for_continuous_llrs()):
+            np.testing.assert_allclose(batch(own, llr).llr[small], expected[small], atol=5e-4)
 
 
 @pytest.mark.parametrize("schedule", ["flooding", "layered"])

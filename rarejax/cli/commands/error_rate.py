@@ -6,7 +6,7 @@ import sys
 from ..code_flags import add_code_flags, given_code
 from ..decoder_flags import add_decoder_flags
 from ..output import check_writable, show_rates
-from ..run_flags import add_channel_flags, add_limit_flags, rate_settings
+from ..run_flags import add_channel_flags, add_limit_flags, add_word_flags, rate_settings
 from ..values import given, whole
 
 PURPOSE = "estimate frame and bit error rates"
@@ -20,6 +20,7 @@ def add_flags(command: argparse.ArgumentParser) -> None:
     )
     add_code_flags(command)
     add_channel_flags(command, required=True)
+    add_word_flags(command, symbols=True)
     add_decoder_flags(command)
     add_limit_flags(command)
     command.add_argument(

@@ -8,7 +8,7 @@ from .. import tables
 from ..code_flags import add_code_flags, given_code
 from ..decoder_flags import add_decoder_flags
 from ..output import check_writable, print_json
-from ..run_flags import add_channel_flags, add_limit_flags, rate_settings
+from ..run_flags import add_channel_flags, add_limit_flags, add_word_flags, rate_settings
 
 PURPOSE = "list the codewords and trapping sets behind the floor"
 
@@ -18,6 +18,7 @@ _DRAWN = 3  # Classes, side by side.
 def add_flags(command: argparse.ArgumentParser) -> None:
     add_code_flags(command)
     add_channel_flags(command, required=False)
+    add_word_flags(command, symbols=False)
     add_decoder_flags(command)
     add_limit_flags(command)
     command.add_argument("--codewords", action="store_true", help="search for codewords only")

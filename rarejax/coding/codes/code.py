@@ -4,7 +4,6 @@ import copy
 import functools
 import hashlib
 import math
-import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from . import gf2
+from .info_bits import InfoBits, checked_info_bits
 
 MAX_SIDE = 2**21
 MAX_EDGES = 2**24
@@ -97,7 +97,7 @@ class Code:
         shortened: Any = (),
         warnings: Sequence[str] = (),
         transmitted: Any = None,
-        info_bits: int | None = None,
+        info_bits: InfoBits | None = None,
         interleaved: bool = False,
     ):
         self.matrix = binary_matrix(matrix)
@@ -120,11 +120,7 @@ class Code:
             if len(both := np.intersect1d(self.transmitted, unsent)):
                 raise ValueError(f"bit {both[0]} is transmitted, but also punctured or shortened")
             self.punctured = np.setdiff1d(np.flatnonzero(self.repeats == 0), self.shortened)
-        if info_bits is not None and not (
-            isinstance(info_bits, numbers.Integral) and 1 <= info_bits <= self.n
-        ):
-            raise ValueError(f"`info_bits` is {info_bits!r}, not a whole number from 1 to {self.n}")
-        self.info_bits = None if info_bits is None else int(info_bits)
+        self.info_bits = None if info_bits is None else checked_info_bits(info_bits, self.n)
         self.interleaved = bool(interleaved)
         self.factors: tuple[Code, ...] = ()
         self.warnings = tuple(dict.fromkeys([*warnings, *self._oddities()]))

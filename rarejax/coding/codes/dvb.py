@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from .code import Code, check_size
+from .info_bits import counted_bits
 
 GROUP = 360  # The information bits that share a line of addresses.
 
@@ -53,7 +54,7 @@ def in_circulant_order(code: Code) -> Code:
                 punctured=moved[code.punctured],
                 shortened=moved[code.shortened],
                 warnings=code.warnings,
-                info_bits=code.info_bits,
+                info_bits=code.info_bits and moved[counted_bits(code.info_bits, code.n)].tolist(),
             )
     raise ValueError(
         "the circulant order needs a matrix of DVB-S2's form, but the information bits of this "

@@ -92,18 +92,21 @@ def _peel(
     return pivots, aside
 
 
-def rank(matrix: scipy.sparse.csr_array) -> int:
-    """The rank of a sparse matrix. Only the few rows that peeling leaves are ever dense."""
-    if matrix.nnz == 0:
-        return 0
+def triangulated(
+    matrix: scipy.sparse.csr_array,
+) -> tuple[list[tuple[int, int]], list[int], list[int]]:
+    """The pivots and the rows put aside by `_peel`, and the columns of those rows, as bit masks.
+
+    Pivot rows have been added to the rows put aside until these hold no pivot column.
+    """
     rows = row_lists(matrix)
-    pivots, aside = _peel(rows, row_lists(matrix.T))
+    pivots, aside = _peel(rows, row_lists(matrix.T)) if matrix.nnz else ([], [])
     if len(aside) * matrix.shape[1] > _MAX_DENSE_BITS:
         raise ValueError(
             f"Cannot find the rank of this {matrix.shape[0]} x {matrix.shape[1]} matrix: "
             f"{len(aside)} of its rows need dense elimination, which would take too much memory."
         )
-    columns = [0] * matrix.shape[1]  # Of the rows put aside, as bit masks.
+    columns = [0] * matrix.shape[1]
     for i, row in enumerate(aside):
         for column in rows[row]:
             columns[column] |= 1 << i
@@ -111,6 +114,39 @@ def rank(matrix: scipy.sparse.csr_array) -> int:
         if mask := columns[pivot]:
             for column in rows[row]:
                 columns[column] ^= mask
+    return pivots, aside, columns
+
+
+def right_inverse(columns: list[int], height: int) -> tuple[list[int], np.ndarray]:
+    """A basis among these columns, which are bit masks, and a matrix `inverse`.
+
+    For any `s` that the columns span, the basis columns that `s @ inverse` picks add up to `s`.
+    """
+    chosen: list[int] = []
+    reduced: dict[int, tuple[int, int]] = {}  # By highest bit: a sum of columns, and which ones.
+    for number, mask in enumerate(columns):
+        terms = 1 << len(chosen)
+        while (known := reduced.get(mask.bit_length() - 1)) is not None:
+            mask, terms = mask ^ known[0], terms ^ known[1]
+        if mask:
+            reduced[mask.bit_length() - 1] = mask, terms
+            chosen.append(number)
+        if len(chosen) == height:
+            break
+
+    def as_bits(mask: int, length: int) -> np.ndarray:
+        return unpack(np.frombuffer(mask.to_bytes(length // 8 + 1, "little"), np.uint8), length)
+
+    inverse = np.zeros((height, len(chosen)), np.uint8)
+    for top, (mask, terms) in sorted(reduced.items()):
+        lower = np.bitwise_xor.reduce(inverse[as_bits(mask, height) > 0], axis=0)
+        inverse[top] = as_bits(terms, len(chosen)) ^ lower
+    return chosen, inverse
+
+
+def rank(matrix: scipy.sparse.csr_array) -> int:
+    """The rank of a sparse matrix. Only the few rows that peeling leaves are ever dense."""
+    pivots, aside, columns = triangulated(matrix)
     masks = [mask for mask in columns if mask]
     words = np.zeros((len(aside), -(-len(masks) // 64)), "<u8")
     size = -(-len(aside) // 8)

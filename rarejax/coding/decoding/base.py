@@ -39,6 +39,8 @@ class DecoderTraits:
         reports_iterations: Its `history(llr)` gives the posteriors after each iteration, at no
             extra cost, so that the bit error rate of each can be reported.
         hard_outputs: Its posteriors have one magnitude, so they do not show how near a failure was.
+        symmetric: It is known to treat all codewords alike, and need not be tested for that.
+        needs_zero_word: Its decisions assume that the zero word was sent.
     """
 
     iterations: int = 1
@@ -48,6 +50,8 @@ class DecoderTraits:
     errs_to_codewords: bool = False
     reports_iterations: bool = False
     hard_outputs: bool = False
+    symmetric: bool = False
+    needs_zero_word: bool = False
 
 
 class AbstractDecoder(eqx.Module):
@@ -96,6 +100,10 @@ class AbstractDecoder(eqx.Module):
     def stopping(self, early: Bool[Array, ""]) -> Self:
         """This decoder with early stopping on or off, if its traits say `can_stop_early`."""
         raise NotImplementedError(f"{type(self).__name__} cannot change when it stops.")
+
+    def for_continuous_llrs(self) -> Self:
+        """This decoder, or a faster one that differs only in how it rounds exact ties."""
+        return self
 
     def limited(self, iterations: Int[Array, ""]) -> Self:
         """This decoder, free to give up after this many iterations. It may also go on."""

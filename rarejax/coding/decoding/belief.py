@@ -24,6 +24,7 @@ from .drivers import Finished, refill_frames, scan_frames, stream_frames, sweep_
 from .gather_sweep import GatherSweep
 from .graph import TannerGraph
 from .min_sum import ByteMinSum, FixedPointMinSum, MinSum, reply_limit
+from .ratio_sum_product import RatioSumProduct
 from .rules import AbstractFoldingRule, AbstractRule, CustomRule
 from .schedules import AbstractSchedule, Flooding, Layered, layer_tables
 from .sum_product import SumProduct
@@ -135,7 +136,13 @@ class BeliefPropagation(AbstractDecoder):
         self.limit = jnp.asarray(np.int32(iterations))
 
     def traits(self) -> DecoderTraits:
-        return DecoderTraits(self.iterations, stops_early=self.early_stop, can_stop_early=True)
+        return DecoderTraits(
+            self.iterations,
+            stops_early=self.early_stop,
+            can_stop_early=True,
+            symmetric=not isinstance(self.schedule.rule, CustomRule),
+            needs_zero_word=self.schedule.ties_err,
+        )
 
     def commutes_with(self, code: Code, automorphism: Int[np.ndarray, " n"]) -> bool:
         weighting = self.schedule.weighting
@@ -162,6 +169,13 @@ class BeliefPropagation(AbstractDecoder):
 
     def stopping(self, early: Bool[Array, ""]) -> Self:
         return eqx.tree_at(lambda decoder: decoder.early_stop, self, early)
+
+    def for_continuous_llrs(self) -> Self:
+        rule = self.schedule.rule
+        if not isinstance(rule, SumProduct) or rule.check_clip is not None:  # Clipped replies tie.
+            return self
+        faster = RatioSumProduct(rule.llr_clip)
+        return eqx.tree_at(lambda decoder: decoder.schedule.rule, self, faster)
 
     def limited(self, iterations: Int[Array, ""]) -> Self:
         limit = jnp.clip(iterations, 1, self.limit).astype(jnp.int32)

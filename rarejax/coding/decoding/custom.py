@@ -103,9 +103,9 @@ class _Checked:
 class CustomDecoder(AbstractDecoder):
     """Wraps a function from channel LLRs to posterior LLRs, or to those and the iterations made.
 
-    Only the all-zero word is sent, so the function must treat 0 and 1 alike. Return an LLR of 0 for
-    a tie, and a fair coin decides it. Hard decisions will do as LLRs (+1 for 0, -1 for 1). The
-    function is tried at once, on a few clean and noisy frames.
+    Return an LLR of 0 for a tie, and a fair coin decides it. Hard decisions will do as LLRs (+1 for
+    0, -1 for 1). The function is tried at once, on a few clean and noisy frames. `error_rate` also
+    tests whether it treats all codewords alike, and sends random words if it does not.
 
     Args:
         function: Of one frame, in JAX; or with `on_host`, any Python function of a float32 array

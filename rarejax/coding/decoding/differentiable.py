@@ -26,7 +26,7 @@ from .min_sum import FixedPointMinSum, MinSum
 from .parity import parity_extrinsic
 from .rules import CustomRule
 from .schedules import Layered
-from .sum_product import SumProduct
+from .sum_product import LARGEST_LLR, AbstractSumProduct
 from .weighting import RESOLUTION
 
 Messages = Float[Array, "slots checks lanes"]
@@ -34,7 +34,6 @@ Values = Float[Array, "n lanes"]
 Tables = dict[str, Float[Array, "iterations blocks #lanes"]]
 
 _LARGEST = 1e30  # As in the fast decoder, so that infinite LLRs make no NaN.
-_LARGEST_IN_SUM_PRODUCT = 500 * math.log(2)
 _LEAST, _SECOND, _OTHER = 3, 2, 1  # How a message's size ranks at its check.
 _KEPT = "kept"  # Values that the backward pass stores. It computes all others again.
 
@@ -79,10 +78,8 @@ def _format(rule: Any) -> _Format:
         return _Format(
             None, _LARGEST, rule.llr_clip, rule.check_clip, None, rule.scale, rule.offset
         )
-    if isinstance(rule, SumProduct):
-        most = _LARGEST_IN_SUM_PRODUCT
-        reply = None if rule.reply_limits is None else rule.to_llr(rule.reply_limits[1])
-        return _Format(None, most, -jnp.log(rule.least_odds), reply, most)
+    if isinstance(rule, AbstractSumProduct):
+        return _Format(None, LARGEST_LLR, rule.llr_clip, rule.check_clip, LARGEST_LLR)
     assert isinstance(rule, CustomRule)
     return _Format(None, _LARGEST, rule.llr_clip, jnp.minimum(rule.check_clip, _LARGEST), None)
 
@@ -186,8 +183,8 @@ class _Iteration:
         if self.format.scale is not None:
             return padded(_min_sum(padded(messages, _LARGEST), self._shaped(checks)), 0)
         messages = _clipped(messages, self.format.message_limit)
-        if isinstance(self.rule, SumProduct):
-            replies = parity_extrinsic(padded(messages, _LARGEST_IN_SUM_PRODUCT))
+        if isinstance(self.rule, AbstractSumProduct):
+            replies = parity_extrinsic(padded(messages, LARGEST_LLR))
         else:
             update = jax.vmap(jax.vmap(self.rule.update, 1, 1), 2, 2)
             replies = update(padded(messages, math.inf)).astype(messages.dtype)

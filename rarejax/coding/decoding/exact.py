@@ -68,7 +68,7 @@ class BitwiseMap(AbstractDecoder):
     @eqx.filter_jit
     def traits(self) -> DecoderTraits:
         cost = len(self.edge_bits) + EDGES_PER_STATE * self.states
-        return DecoderTraits(iteration_cost=cost, errs_to_codewords=True)
+        return DecoderTraits(iteration_cost=cost, errs_to_codewords=True, symmetric=True)
 
     def extrinsic(self, llr: Float[Array, " n"]) -> Float[Array, " n"]:
         """Each posterior less the bit's own LLR, found without subtracting that LLR."""

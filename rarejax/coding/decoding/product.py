@@ -40,7 +40,7 @@ class ProductDecoder(AbstractDecoder):
     @eqx.filter_jit
     def traits(self) -> DecoderTraits:
         cost = sum(EDGES_PER_STATE * part.states * self.n // part.n for part in self.components)
-        return DecoderTraits(self.iterations, cost, reports_iterations=True)
+        return DecoderTraits(self.iterations, cost, reports_iterations=True, symmetric=True)
 
     def history(self, llr: Float[Array, " n"]) -> Float[Array, "iterations n"]:
         """The posterior after each iteration."""

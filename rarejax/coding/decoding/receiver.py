@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 import os
-import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from typing import Any, cast
 
 from ...runner.fingerprint import fingerprint
 from ...runner.host_functions import InProcesses
 from ..codes.code import Code
+from ..codes.info_bits import InfoBits, checked_info_bits
 from .base import AbstractDecoder
 from .belief import BeliefPropagation
 from .custom import CustomDecoder
@@ -21,17 +21,6 @@ from .weights import Weights, load_weights
 DECODERS = ("sum-product", "min-sum", "map", "product")
 # A stored run is known by its settings, so those that came later are named only when they are set.
 _NAMED_WHEN_SET = ("check_clip", "weights", "ties", "decoder_options")
-
-
-def warn_of_unverified(stored: Iterable[Mapping[str, Any] | None]) -> None:
-    """Warn if some of these settings of stored runs know a custom decoder by its name alone."""
-    names = {str(run.get("decoder")) for run in stored if run and "decoder_sha256" not in run}
-    for name in sorted(name for name in names if name.startswith("custom:")):
-        warnings.warn(
-            f"Stored runs know the decoder {name!r} by its name alone, so it may have changed. "
-            "They are kept, but new runs neither resume them nor pool with them.",
-            stacklevel=2,
-        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +40,7 @@ class Receiver:
     offset: float = 0.0
     bits: tuple[int, ...] | None = None
     step: float = 0.5
-    info_bits: int | None = None
+    info_bits: InfoBits | None = None
     check_clip: float | None = None
     weights: Weights | str | os.PathLike | None = None
     ties: str = "coin"
@@ -87,7 +76,9 @@ class Receiver:
     def for_code(self, code: Code) -> "Receiver":
         """With its file loaded, and the code's own `info_bits` unless others were given."""
         decoder = self.build(code) if names_a_file(self.decoder) else self.decoder
-        info_bits = code.info_bits if self.info_bits is None else self.info_bits
+        info_bits = code.info_bits
+        if self.info_bits is not None:
+            info_bits = checked_info_bits(self.info_bits, code.n)
         return dataclasses.replace(self, decoder=decoder, info_bits=info_bits)
 
     def build(self, code: Code) -> AbstractDecoder:
@@ -119,12 +110,12 @@ class Receiver:
         if names_a_file(self.decoder):
             raise ValueError("A decoder's file is described once `for_code` has loaded it.")
         names = [n for n in self._options if n not in _NAMED_WHEN_SET or self._is_set(n)]
-        own = getattr(self.decoder, "name", "")
+        own, own_bits = getattr(self.decoder, "name", ""), self.info_bits
         return {
             "decoder": self.decoder if isinstance(self.decoder, str) else f"custom:{own}",
             **{name: getattr(self, name) if name in self._used else None for name in names},
             "bits": self.bits and list(self.bits),
-            "info_bits": self.info_bits,
+            "info_bits": list(own_bits) if isinstance(own_bits, tuple) else own_bits,
             **({"weights": self.weights.digest()} if isinstance(self.weights, Weights) else {}),
             **({} if isinstance(self.decoder, str) else {"decoder_sha256": self._digest}),
         }

@@ -1,95 +1,61 @@
 """The sum-product check-node update (Gallager, 1962)."""
 
-import functools
 import math
-import operator
 from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from .rules import SIGN, AbstractFoldingRule, as_bits, as_float
 
-_FRACTION_BITS = 21
-_FRACTION = (1 << _FRACTION_BITS) - 1
-_ROUNDER = np.float32(1.5 * 2**23)  # Adding it leaves a whole number in the low bits.
-_ONE = 127 << 23
-_MAX_EXPONENT = 500  # LLRs saturate near 346, so differences of two codes stay inside int32.
-_MAX_PARTIAL_EXPONENT = 1023  # All that a code can hold.
+LARGEST_LLR = 500 * math.log(2)  # Posteriors saturate here, where float32 still resolves 3e-5.
+# A posterior this near 0 is a tie that rounding has blurred. It is some hundred roundings, and far
+# below any LLR that matters.
+_TIE = 2.0**-14
+ROUNDER = np.float32(1.5 * 2**23)  # Adding it leaves a whole number in the low bits.
+# Fitted to within 1e-7: 2**-x for |x| <= 1/2, as a polynomial from the highest power,
+_POWER = (-0.00132186725, 0.00967169794, -0.0555089295, 0.24022238, -0.693146856, 1.0)
+# and 2 atanh(s) for |s| <= 0.21, as s (2 + a s²) / (1 + b s²).
+_ATANH = (-0.542629081, -0.604623587)
+_MOST_FACTORS = 32  # Each may double a check's weights, whose cubes must stay finite.
 
 
-def _encode(ratio: Array) -> Array:
-    return (as_bits(ratio) - (_ONE - 2)) >> (23 - _FRACTION_BITS)
+def _odds(size: Array) -> Array:
+    """`exp(-size)` for sizes from 0 to 80. XLA's own spends as long again on other cases."""
+    halvings = size * (1 / math.log(2))
+    whole = as_bits(halvings + ROUNDER) - ROUNDER.view(np.int32)
+    rest = halvings - whole
+    power = _POWER[0] * rest + _POWER[1]
+    for term in _POWER[2:]:
+        power = power * rest + term
+    return as_float(as_bits(power) - (whole << 23))
 
 
-def _decode(code: Array) -> Array:
-    return as_float((code << (23 - _FRACTION_BITS)) + _ONE)
+def _log_ratio(high: Array, low: Array) -> Array:
+    """`log(high / low)`, by one division. It is exactly 0 if they are equal, and 88 for 1 / 0."""
+    doublings = (as_bits(high) - as_bits(low) + (1 << 22)) >> 23
+    near = as_float(as_bits(low) + (doublings << 23))
+    gap, total = high - near, high + near  # XLA would store a quotient that is used twice.
+    top, bottom = (
+        lead * total**2 + term * gap**2 for lead, term in zip((2, 1), _ATANH, strict=True)
+    )
+    return doublings.astype(jnp.float32) * math.log(2) + (gap * top) / (total * bottom)
 
 
-def _shifted(code: Array, exponent: Array, most: int = _MAX_EXPONENT) -> Array:
-    """The ratio times `2**exponent`, saturating."""
-    exponent = jnp.clip(exponent + (code >> _FRACTION_BITS), -most, most)
-    return (exponent << _FRACTION_BITS) | (code & _FRACTION)
+def _size(value: Array, limit: Array | np.float32) -> Array:
+    """As an integer. Sizes compare as integers, which spares the NaN handling of floats."""
+    return jnp.minimum(as_bits(value) & ~SIGN, as_bits(jnp.asarray(limit)))
 
 
-class SumProduct(AbstractFoldingRule):
-    """Sum-product on likelihood ratios, with no `exp`, `log` or cancellation in the loop.
+class AbstractSumProduct(AbstractFoldingRule):
+    """The check-node update, with no cancellation, so that large LLRs stay exact.
 
-    A ratio is a float with 11 bits of exponent and 21 of fraction, held in an int32, which
-    resolves LLRs to 5e-7 at every size up to 346. A message to a check is the odds of the bit's
-    less likely value, as a float32 that carries the LLR's sign.
+    A message to a check is the odds of the bit's less likely value, and carries the LLR's sign.
     """
 
-    least_odds: Float[Array, ""]
-    reply_limits: Int[Array, " 2"] | None
-
-    def __init__(self, llr_clip: float, check_clip: float | None = None):
-        self.reply_limits = None
-        if check_clip is not None:
-            ratios = np.exp([-check_clip, check_clip]).astype(np.float32)
-            self.reply_limits = _encode(jnp.asarray(ratios))
-        self.least_odds = jnp.asarray(math.exp(-llr_clip), jnp.float32)
-
-    def from_llr(self, llr: Float[Array, "..."]) -> Array:
-        bits, limit = as_bits(llr.astype(jnp.float32)), np.float32(_MAX_EXPONENT * math.log(2))
-        llr = as_float(jnp.minimum(bits & ~SIGN, limit.view(np.int32)) | (bits & SIGN))
-        exponent = lax.round(llr * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
-        rest = llr - exponent * 0.693359375 - exponent * (math.log(2) - 0.693359375)
-        ratio = jnp.zeros_like(rest)
-        for power in range(7, -1, -1):  # `exp` would reduce the range all over again.
-            ratio = ratio * rest + 1 / math.factorial(power)
-        whole = as_bits(exponent + _ROUNDER) - _ROUNDER.view(np.int32)
-        return (whole << _FRACTION_BITS) + _encode(ratio)
-
-    def to_llr(self, value: Array) -> Float[Array, "..."]:
-        exponent = (value + (1 << (_FRACTION_BITS - 1))) >> _FRACTION_BITS
-        rest = _decode(value - (exponent << _FRACTION_BITS))
-        return exponent.astype(jnp.float32) * math.log(2) + jnp.log(rest)
-
-    def total(self, values: Sequence[Array]) -> Array:
-        if len(values) > 100:  # The product of the fractions must stay below 2**127.
-            return self.total([self.total(values[:100]), *values[100:]])
-        code = _encode(functools.reduce(operator.mul, [_decode(v & _FRACTION) for v in values]))
-        exponent = functools.reduce(operator.add, [v >> _FRACTION_BITS for v in values])
-        return _shifted(code, exponent)
-
-    def plus(self, first: Array, second: Array) -> Array:
-        product = _decode(first & _FRACTION) * _decode(second & _FRACTION)
-        exponent = (first >> _FRACTION_BITS) + (second >> _FRACTION_BITS)
-        return _shifted(_encode(product), exponent, _MAX_PARTIAL_EXPONENT)
-
-    def without(self, posterior: Array, reply: Array) -> Array:
-        quotient = _decode(posterior & _FRACTION) / _decode(reply & _FRACTION)
-        return _encode(quotient) + (posterior & ~_FRACTION) - (reply & ~_FRACTION)
-
-    def extrinsic(self, posterior: Array, reply: Array) -> Array:
-        high, low = jnp.maximum(posterior, reply), jnp.minimum(posterior, reply)
-        low = jnp.maximum(low - (high & ~_FRACTION), -(120 << _FRACTION_BITS))
-        odds = _decode(low) / _decode(high & _FRACTION)
-        clipped = jnp.maximum(as_bits(odds), as_bits(self.least_odds))
-        return as_float(clipped | ((posterior - reply) & SIGN))
+    llr_clip: Float[Array, ""]
+    check_clip: Float[Array, ""] | None
 
     def neutral(self) -> Array:
         return jnp.zeros((), jnp.float32)
@@ -107,7 +73,32 @@ class SumProduct(AbstractFoldingRule):
         even, odd, sign = self._parities(messages)
         return as_float(as_bits(odd / even) | (sign & SIGN))
 
+
+class SumProduct(AbstractSumProduct):
+    """Sum-product on LLRs in float32. Sizes never depend on signs, so rounding favours no word."""
+
+    def __init__(self, llr_clip: float, check_clip: float | None = None):
+        self.llr_clip = jnp.asarray(llr_clip, jnp.float32)
+        self.check_clip = None if check_clip is None else jnp.asarray(check_clip, jnp.float32)
+
+    def from_llr(self, llr: Float[Array, "..."]) -> Array:
+        llr = llr.astype(jnp.float32)
+        return as_float(_size(llr, np.float32(LARGEST_LLR)) | (as_bits(llr) & SIGN))
+
+    def total(self, values: Sequence[Array]) -> Array:
+        total = super().total(values)
+        size = _size(total, np.float32(LARGEST_LLR))
+        tied = size < np.float32(_TIE).view(np.int32)
+        return as_float(jnp.where(tied, 0, size | (as_bits(total) & SIGN)))
+
+    def extrinsic(self, posterior: Array, reply: Array) -> Array:
+        llr = posterior - reply
+        odds = _odds(as_float(_size(llr, self.llr_clip)))
+        return as_float(as_bits(odds) | (as_bits(llr) & SIGN))
+
     def reply(self, messages: Sequence[Array]) -> Array:
-        even, odd, sign = self._parities(messages)
-        code = _encode(jnp.where(sign < 0, odd, even) / jnp.where(sign < 0, even, odd))
-        return code if self.reply_limits is None else jnp.clip(code, *self.reply_limits)
+        few = messages if len(messages) <= _MOST_FACTORS else [self.fold(messages)]
+        even, odd, sign = self._parities(few)
+        size = _log_ratio(even, odd)
+        bits = as_bits(size) if self.check_clip is None else _size(size, self.check_clip)
+        return as_float(bits ^ (sign & SIGN))

@@ -15,6 +15,7 @@ from ..results.error_rate import Findings
 from ..search.pattern_finder import PatternFinder
 from .direct import by_counting
 from .shares import explained
+from .word_steps import kernel_for
 
 
 class _AutoForCodes(Auto):
@@ -29,7 +30,8 @@ class _AutoForCodes(Auto):
         gradient: bool | None,
     ):
         settings = with_gradient(finder.settings(), gradient)
-        super().__init__(problem.scored_event, finder, settings, like=like)
+        kernel = kernel_for(problem.event)
+        super().__init__(problem.scored_event, finder, settings, kernel=kernel, like=like)
         self.problem, self.rare = problem, rare
 
     def probe(self, key: Key[Array, ""], budget: Budget) -> str:

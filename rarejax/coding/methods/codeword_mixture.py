@@ -49,6 +49,7 @@ def is_transitive(problem: Problem) -> bool:
         and bool(problem.code.factors)
         and named
         and whole
+        and problem.event.encoder is None
     )
 
 

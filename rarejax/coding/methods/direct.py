@@ -41,4 +41,4 @@ def by_counting(
     key: Key[Array, ""], problem: Problem, budget: Budget, name: str = "count"
 ) -> Findings:
     fer = counted(key, problem, budget, name)
-    return Findings("direct", fer, failures=first_failures(key, fer, problem.code.n))
+    return Findings("direct", fer, failures=first_failures(key, fer, problem.event.dim))

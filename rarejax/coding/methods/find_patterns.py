@@ -25,6 +25,7 @@ from ..decoding.receiver import Receiver
 from ..failure import DecodingFailure
 from ..files.load import load_code
 from ..problem import Problem
+from ..request import failures_at
 from ..search.pattern_finder import PatternFinder
 from .mixture import tuned_patterns
 
@@ -40,20 +41,19 @@ def floor_sigma(code: Code, modulation: str = "bpsk", fading: str | None = None)
     return margin / math.sqrt(axes * (2 ** (2 * rate) - 1))
 
 
-def _event(code: Code, level: Sweep, receiver: Receiver) -> DecodingFailure:
+def _event(code: Code, level: Sweep, receiver: Receiver, send: str | None) -> DecodingFailure:
     if not level.values:
         sigma = floor_sigma(code, level.modulation, level.fading)
         level = dataclasses.replace(level, scale="sigma", values=[sigma])
-    channel = level.points(code)[0].channel
-    return DecodingFailure(code, receiver.build(code), channel, info_bits=receiver.info_bits)
+    return failures_at(code, receiver, level.points(code), send)[0][0]
 
 
 def failing_frames(
     key: Any, code: Code, patterns: Sequence[Pattern], **settings: Any
 ) -> tuple[AbstractDecoder, list[np.ndarray | None]]:
-    """The decoder of `find_patterns`, and the LLRs of a frame that fails near each pattern."""
-    level = Sweep.taken_from(settings, required=False)
-    event, rng = _event(code, level, Receiver(**settings)), host_generator(key)
+    """The decoder of `find_patterns`, and a frame of the zero word that fails near each pattern."""
+    level, _ = Sweep.taken_from(settings, required=False), settings.pop("send", None)
+    event, rng = _event(code, level, Receiver(**settings), "zero"), host_generator(key)
     evaluator = Evaluator(event, Problem(code, event).shared_batch)
     frames: list[np.ndarray | None] = [None] * len(patterns)
     for i, pattern in enumerate(patterns):
@@ -86,7 +86,9 @@ def find_patterns(
     are those of `error_rate`, and the noise level may be left out. With `codewords_only` no decoder
     is run, and the search takes all of `max_seconds`.
     """
-    level = Sweep.taken_from(settings, required=False)
+    level, send = Sweep.taken_from(settings, required=False), settings.pop("send", None)
+    if settings.pop("real_symbols", False):
+        raise ValueError("Patterns are found on independent bits. Leave out `real_symbols`.")
     if len(level.values) > 1:
         raise ValueError("Patterns are found at one noise level. Give one, or none.")
     budget = Budget(1.0, max_frames, max_seconds, progress, "patterns")
@@ -96,7 +98,7 @@ def find_patterns(
     graph_key, word_key, key = jr.split(as_key(key), 3)
     found: list[Pattern] = []
     if not codewords_only:
-        event = _event(code, level, receiver)
+        event = _event(code, level, receiver, send)
         finder = PatternFinder(graph_key, code, event)
         with budget, original_errors():
             parts = tuned_patterns(key, Auto(event, finder), budget)

@@ -12,7 +12,7 @@ from ...core.event_paths import NoiseScaling
 from ...core.ladder import Ladder
 from ...estimators.bridges import Bridge
 from ...estimators.linked_runs import LinkedSampler
-from ...kernels.crank_nicolson import CrankNicolson, mixed_steps
+from ...kernels.crank_nicolson import CrankNicolson
 from ...kernels.repeat import Repeat
 from ...runner.budget import Budget
 from ...runner.devices import workers
@@ -22,6 +22,7 @@ from ...runner.pilot import LOG_FLOOR, tune_ladder
 from ..problem import Problem, cores_in_a_worker
 from ..results.error_rate import Findings
 from .ladders import affordable_size, stage_rows
+from .word_steps import kernel_for
 
 _NOMINAL_PACE = 2e8  # Updates of an edge in a second on one core, on the low side.
 _PIECE = 1e9  # Updates of an edge on one core between two checkpoints: a few seconds.
@@ -81,8 +82,8 @@ def linked_ladder(
     else:
         size = affordable_size(problem.frames_for(4e7, 128, 1024), 2000, 16, budget)
         ladder = tune_ladder(
-            key, path, mixed_steps(), budget, num_particles=size, survival=0.2, max_steps=32,
-            log_floor=LOG_FLOOR,
+            key, path, kernel_for(problem.event), budget, num_particles=size, survival=0.2,
+            max_steps=32, log_floor=LOG_FLOOR,
         ).ladder  # fmt: skip
         ladder = ladder if etas is None else ladder.interpolated(etas)
         # A variance near 2 is cheapest. A target that one batch would overshoot allows more.
@@ -101,7 +102,8 @@ def linked_ladder(
 
 
 def linked_sampler(problem: Problem, ladder: Ladder, options: LinkedOptions) -> LinkedSampler:
-    step = Repeat(mixed_steps() if options.omegas is None else CrankNicolson(), options.updates)
+    kernel = kernel_for(problem.event, None if options.omegas is None else CrankNicolson())
+    step = Repeat(kernel, options.updates)
     return LinkedSampler(NoiseScaling(problem.event), step, ladder, options.bridge)
 
 

@@ -63,7 +63,7 @@ class MixtureSweep:
                 budget.charge(batch.outcomes.cost)
                 yield (tally := tally.with_draws(batch, math.inf))
 
-        empty = Tally.empty(len(parts), problem.code.n)
+        empty = Tally.empty(len(parts), problem.event.dim)
         tally = run_until(done, empty, steps, lambda tally: tally.covered, budget, "coverage")
         # A MAP decoder errs only towards codewords, so a mixture that began with all is whole.
         listed = self._search and problem.code.k <= _LISTED_DIMENSION

@@ -19,8 +19,10 @@ import scipy.special
 from jaxtyping import Array, Bool, Float, Key, UInt32
 
 from ...core.estimate import Estimate
+from ...core.event import Outcome
 from ...core.keys import host_generator
 from ...core.ladder import Ladder
+from ...core.noise import beside, unit, words
 from ...core.noise_levels import NormalNoise
 from ...estimators.descent import Verdicts
 from ...estimators.direct import KEPT_HITS
@@ -37,6 +39,7 @@ from ..failure import DecodingFailure
 from ..problem import Problem
 from ..results.error_rate import Findings
 from .ladders import stage_rows
+from .word_steps import WORD_MOVES, with_word_of
 
 _CACHED_NUMBERS = 2**17  # In a batch on a CPU, whose few copies then stay near its cache.
 _MOST_LANES = 2048  # Two such batches hold the fewest populations that a run needs.
@@ -56,27 +59,45 @@ class ChannelNoise(NormalNoise):
     shifts: bool = eqx.field(static=True)
     for_host: bool = eqx.field(static=True)  # Give the coins that settle ties, not their seed.
 
+    def step(
+        self, key: Key[Array, ""], states: Array, start: Array, end: Array, sizes: Array
+    ) -> tuple[Float[Array, "count dim"], Bool[Array, " count"]]:
+        new, changed = super().step(key, states, start, end, sizes)
+        if self.event.encoder is None:
+            return new, changed
+        chances = unit(words(beside(key, 0, 1), sizes.shape)[0])
+        kept = (chances >= WORD_MOVES) & (sizes < 1)
+        return with_word_of(states, new, self.event.noise_dim, kept), changed
+
     def seen(self, states: Float[Array, "count dim"], level: Float[Array, ""]) -> tuple:
-        raised = states - jnp.log(level) if self.shifts else level * states
-        llr, seeds = jax.vmap(self.event.llr)(raised), jax.vmap(seed_from)(states)
-        if not self.for_host:
-            return llr, seeds
-        ties = jnp.zeros(self.event.counted)
-        return llr.astype(jnp.float32), jax.vmap(hard_decisions, (None, 0))(ties, seeds)
+        """LLRs, what settles ties, and the words if they are random. No level changes those."""
+        event = self.event
+        noise, sent = states[:, : event.noise_dim], jax.vmap(event.word)(states)
+        raised = noise - jnp.log(level) if self.shifts else level * noise
+        llr, ties = jax.vmap(event.received)(raised, sent), jax.vmap(seed_from)(states)
+        if self.for_host:
+            llr = llr.astype(jnp.float32)
+            ties = jax.vmap(hard_decisions, (None, 0))(jnp.zeros(event.counted), ties)
+            sent = event.of_counted(sent)
+        return (llr, ties) if event.encoder is None else (llr, ties, sent)
 
 
-def _decoded(event: DecodingFailure, seen: tuple[Array, UInt32[Array, " count"]]) -> Verdicts:
-    outcomes = jax.vmap(lambda llr, seed: event.judge(event.decoder(llr, seed)))(*seen)
+def _decoded(event: DecodingFailure, seen: tuple[Array, ...]) -> Verdicts:
+    def judged(llr: Array, seed: UInt32[Array, ""], word: Array | None = None) -> Outcome:
+        return event.judge(event.decoder(llr, seed), word)
+
+    outcomes = jax.vmap(judged)(*seen)
     return Verdicts(outcomes.failed, jnp.exp(outcomes.log_losses), outcomes.cost.work)
 
 
 def _decoded_on_host(
-    decode: Callable[..., Any], seen: tuple[np.ndarray, Bool[np.ndarray, "count counted"]]
+    decode: Callable[..., Any], counted: slice | np.ndarray, seen: tuple[np.ndarray, ...]
 ) -> Verdicts:
-    llr, coins = seen
+    llr, coins, *sent = seen
     posterior, iterations = decode(llr)
-    posterior = posterior[:, : coins.shape[1]]
-    wrong = (posterior < 0) | ((posterior == 0) & coins)
+    posterior = posterior[:, counted]
+    decided = (posterior < 0) | ((posterior == 0) & coins)
+    wrong = decided ^ sent[0] if sent else decided
     errors: Any = wrong.view(np.uint8).sum(axis=1, dtype=np.int32)
     return Verdicts(errors > 0, errors[:, None] / coins.shape[1], iterations)
 
@@ -87,7 +108,9 @@ def smc_model(problem: Problem) -> Model:
     noise = ChannelNoise(event.dim, event, event.channel.erases(n), decode is not None)
     test: Any = eqx.Partial(_decoded, event)
     if decode is not None:
-        test = HostTest(functools.partial(_decoded_on_host, decode), losses=1)
+        listed = event.counted_bits
+        counted = slice(event.counted) if listed is None else np.asarray(listed)
+        test = HostTest(functools.partial(_decoded_on_host, decode, counted), losses=1)
     if not on_cpu():
         return Model(noise, test, problem.shared_batch, problem.batch)
     cached = max(2 ** int(math.log2(_CACHED_NUMBERS / event.dim)), PARTICLES)

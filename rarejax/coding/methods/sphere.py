@@ -95,6 +95,9 @@ def by_sphere(
         budget.show("tuning the sphere")
         words = low_weight_codewords(search_key, code, rounds=8, limit=1)
         sphere = halfway_sphere(code.n, len(words[0]) if words else math.isqrt(code.n), sigma)
+        if event.dim > code.n:  # The word's variates lie across the axis.
+            axis = np.pad(-np.ones(code.n), (0, event.dim - code.n))
+            sphere = Sphere(axis, sphere.offset, sphere.radius)
         size = problem.frames_for(2e7, 32, 1024)
         steps = int(min(100, 1e10 / (size * problem.frame_cost), budget.calls_left / (4 * size)))
         if steps < 10:

@@ -7,7 +7,6 @@ from jaxtyping import Array, Key
 
 from ...core.estimate import Estimate
 from ...core.ladder import Ladder
-from ...kernels.crank_nicolson import mixed_steps
 from ...runner.budget import Budget
 from ...runner.evaluator import Evaluator
 from ...runner.gather import gather_resumably
@@ -16,6 +15,7 @@ from ...runner.splitting import Splitting
 from ..problem import Problem
 from ..results.error_rate import Findings
 from .ladders import affordable_size, stage_rows
+from .word_steps import kernel_for
 
 _CHAIN_LENGTH, _SURVIVAL = 12, 0.3  # Gentler than `auto`'s, since no mixture holds the slow modes.
 _CALLS_FOR_A_CHAIN = 4000  # In a pilot and the fewest populations that give an error bar.
@@ -25,7 +25,7 @@ def by_splitting(key: Key[Array, ""], problem: Problem, budget: Budget) -> Findi
     pilot_key, key = jr.split(key)
 
     def splitting(key: Array, size: int) -> Splitting:
-        return Splitting(key, Evaluator(problem.scored_event, size), mixed_steps())
+        return Splitting(key, Evaluator(problem.scored_event, size), kernel_for(problem.event))
 
     def plan() -> tuple[Ladder, int]:
         size = affordable_size(problem.shared_batch, _CALLS_FOR_A_CHAIN, 16, budget)

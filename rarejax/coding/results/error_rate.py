@@ -37,11 +37,24 @@ class ErrorRate:
     settings: dict[str, Any]
     explanation: dict[str, Any]  # The stages of a ladder, or the shares of the pattern classes.
     patterns: tuple[Pattern, ...] = dataclasses.field(repr=False, default=())
-    failures: Any = dataclasses.field(repr=False, default=None)  # `noise` and `llr` of some.
+    failures: Any = dataclasses.field(repr=False, default=None)  # `noise`, `llr` and `word`.
 
     @property
     def status(self) -> str:
         return self.fer.status
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader must know of the model behind these rates."""
+        notes = []
+        if reason := self.explanation.get("send_reason"):
+            notes.append(f"Random words were sent, since {reason}.")
+        if "modulation" in self.settings and not self.settings.get("real_symbols"):
+            notes.append(
+                "The bits of a symbol are treated as independent, each with its own noise and "
+                "fade. --real-symbols (real_symbols=True) sends whole symbols."
+            )
+        return notes
 
     def stored_fields(self) -> dict[str, Any]:
         return {name: getattr(self, attribute) for name, attribute in _STORED.items()}
@@ -62,6 +75,7 @@ class ErrorRate:
             "seconds": round(self.seconds, 3),
             "status": self.status,
             "warnings": list(self.fer.warnings),
+            "notes": self.notes,
             **self.explanation,
             "format_version": FORMAT_VERSION,
         }

@@ -9,8 +9,8 @@ import numpy as np
 
 from ...runner import results as stored
 from ...runner.atomic import write_atomically
-from ..decoding.receiver import warn_of_unverified
 from .error_rate import ErrorRate
+from .identity import warn_of_outdated
 
 FAILURES_FORMAT_VERSION = 1
 
@@ -22,7 +22,7 @@ def load_results(*paths: str | os.PathLike) -> list[ErrorRate]:
     resumed. So are results of other kinds.
     """
     results = [ErrorRate._from_stored(fields) for fields in stored.load(paths, stored.ERROR_RATE)]
-    warn_of_unverified(result.settings for result in results)
+    warn_of_outdated(result.settings for result in results)
     return results
 
 
@@ -55,12 +55,13 @@ def write_csv(results: Iterable[ErrorRate], path: str | os.PathLike) -> None:
 def save_failures(results: Iterable[ErrorRate], path: str | os.PathLike) -> None:
     """Write the failing frames that results kept, as NumPy's .npz, to replay in another decoder.
 
-    Row `i` of `noise` (standard normal) and of `llr` belongs to the noise level `level[i]`.
+    Row `i` of `noise` (standard normal), of `llr` and of the sent `word` belongs to the noise
+    level `level[i]`.
     """
     kept = [result for result in results if result.failures is not None]
     arrays = {
         name: np.concatenate([result.failures[name] for result in kept] or [np.zeros(0)])
-        for name in ("noise", "llr", "level")
+        for name in ("noise", "llr", "word", "level")
     }
     buffer = io.BytesIO()
     np.savez(buffer, allow_pickle=False, format_version=FAILURES_FORMAT_VERSION, **arrays)

@@ -22,9 +22,10 @@ from .stopping_sets import stopping_sets
 
 def _keeps(problem: Problem, image: np.ndarray) -> bool:
     """Whether failure is known to be as likely after an automorphism of the graph."""
-    decoder, counted = problem.event.decoder, problem.event.counted
-    alike = image[:counted].max() < counted and problem.event.channel.commutes_with(image)
-    return alike and decoder.commutes_with(problem.code, image)
+    event = problem.event
+    counted = event.of_counted(np.arange(len(image)))
+    alike = np.isin(image[counted], counted).all() and event.channel.commutes_with(image)
+    return bool(alike) and event.decoder.commutes_with(problem.code, image)
 
 
 class Candidates:

@@ -32,14 +32,15 @@ def trial_cost(problem: Problem) -> int:
     return problem.iteration_cost * iterations + problem.noise_cost
 
 
-def _noise(key: Array, dim: int, item: tuple) -> Array:
+def _noise(key: Array, n: int, dim: int, item: tuple) -> Array:
     number, indices, directions, distances, calm = item
 
     def trial(key: Array, indices: Array, direction: Array, distance: Array) -> Array:
-        noise = normal(key, dim)
+        noise, message = jnp.split(normal(key, dim), [n])
         noise = jnp.where(calm, _FAR + noise / 8, noise)  # Still random, for the coins of ties.
         own = jnp.sum(direction * noise.at[indices].get(mode="fill", fill_value=0))
-        return noise.at[indices].add((distance - own) * direction, mode="drop")
+        noise = noise.at[indices].add((distance - own) * direction, mode="drop")
+        return jnp.concatenate([noise, message])
 
     keys = replica_keys(jr.fold_in(key, number), len(indices))
     return jax.vmap(trial)(keys, indices, directions, distances)
@@ -62,7 +63,7 @@ class Prober:
         team, spare = self._evaluator.team, event.decoder.traits().iterations - SEARCH_ITERATIONS
         self._level = -spare if spare > 0 and event.censors else 0
         self._levels = team.place([real(self._level)] * team.width)
-        self._noise = team.program(eqx.Partial(_noise, self.key, event.dim))
+        self._noise = team.program(eqx.Partial(_noise, self.key, event.noise_dim, event.dim))
 
     def _judged(self, results: Iterable[tuple[Outcome, np.ndarray]], count: int) -> np.ndarray:
         """Which of the first `count` frames failed, as far as the budget goes."""
@@ -108,7 +109,7 @@ class Prober:
 
     def ever_wrong(self, noise: np.ndarray, iterations: int) -> np.ndarray:
         """For up to a batch of noise, the bits that are wrong in any of so many last iterations."""
-        evaluator, wrong = self._evaluator, np.zeros(noise.shape, bool)
+        evaluator, wrong = self._evaluator, np.zeros((len(noise), self.problem.code.n), bool)
         team, (batch,) = evaluator.team, evaluator.batches(noise)
         items = [(batch, real(self._level - back)) for back in range(iterations)]
 

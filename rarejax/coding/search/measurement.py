@@ -29,7 +29,7 @@ class PatternSearch:
     """Measures candidates at one noise level, and finds more among the bits left wrong."""
 
     def __init__(self, pool: Candidates, problem: Problem, carried: np.ndarray | None):
-        self.chances = problem.event.channel.tails(problem.code.n)
+        self.chances, self.dim = problem.event.channel.tails(problem.code.n), problem.event.dim
         self.pool, self.code, self.orbits = pool, pool.code, pool.orbits
         self.width, self.look = pool.width, pool.look
         self.favoured = pool.given  # Always measured.
@@ -156,11 +156,13 @@ class PatternSearch:
         failing = prober.fails_on(failures)
         if failing.any() and problem.event.censors and self.chances.threshold is None:
             noise = failures[failing][: problem.shared_batch]
-            harmed = prober.ever_wrong(noise, TRIALS.swing) & (noise < -TRIALS.harmful)
+            harmed = prober.ever_wrong(noise, TRIALS.swing)
+            harmed &= noise[:, : self.code.n] < -TRIALS.harmful
             prober.left_wrong.append(small_sets(harmed, self.width))
         found = self._harvest(prober, parts, problem.shared_batch)
         if self.chances.threshold is not None:  # There a harmed bit's noise does not stand out.
             return found
+        failures = failures[:, : self.code.n]
         marked = failures < scipy.special.ndtri(min(2 / self.code.n, 0.1))
         marked[
             np.sum(failures**2 * marked, axis=1) < TRIALS.outlier_energy * marked.sum(axis=1)
@@ -257,18 +259,22 @@ class PatternSearch:
         tags = len(self.sets) + np.arange(len(rows))
         self.sets = np.concatenate([self.sets, self.orbits.moved(sets[rows], powers)])
         self.distances = np.concatenate([self.distances, distances[rows]])
+        indices = self.orbits.moved(indices[rows], powers)
         parts = Components(
-            self.orbits.moved(indices[rows], powers),
+            np.where(indices < n, indices, self.dim).astype(indices.dtype),
             self.chances.shifts(shifts, self._sent(sets))[rows],
             roles[rows],
             log_masses[rows],
             groups[rows],
             tags,
-            n,
+            self.dim,
             threshold=self.chances.threshold,
+            unmoved=self.dim - n,
         )
-        cells = self.chances.cells
-        return parts if cells is None else TiltedComponents(**vars(parts), cells=tuple(cells))
+        if (cells := self.chances.cells) is None:
+            return parts
+        cells = cells._replace(laws=np.pad(cells.laws, (0, parts.unmoved)))
+        return TiltedComponents(**vars(parts), cells=tuple(cells))
 
     def no_components(self) -> Components:
         return self._components(self.sets[:0], np.zeros((0, self.width)), np.zeros(0))

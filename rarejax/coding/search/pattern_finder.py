@@ -68,6 +68,8 @@ class PatternFinder(AbstractFinder):
     def _problem(self) -> Problem:
         if self._event is None:
             raise ValueError("This finder has no event. Pass a `DecodingFailure`, or use `at`.")
+        if self._event.symbols is not None:
+            raise ValueError("Patterns are found on independent bits, not on real symbols.")
         return Problem(self._code, self._event)
 
     def at(self, event: DecodingFailure) -> "PatternFinder":

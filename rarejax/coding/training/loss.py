@@ -20,7 +20,7 @@ class Batch(NamedTuple):
 
 
 def frame_losses(
-    states: Float[Array, "iterations n lanes"], counted: int, stops_early: Any
+    states: Float[Array, "iterations n lanes"], counted: int | Array, stops_early: Any
 ) -> Float[Array, " lanes"]:
     """The log of a soft count of the wrong bits, at the iteration that comes closest to success.
 
@@ -35,9 +35,10 @@ def frame_losses(
         hinge = jnp.where(depth > 0, depth + 0.5, 0.5 * jnp.where(depth > -1, 1 + depth, 0) ** 2)
         return jnp.sum(hinge, axis=0)
 
-    errors = jnp.log1p(jax.lax.map(soft_count, states[:, :counted]))
+    bits = slice(counted) if isinstance(counted, int) else counted  # The first so many, or a list.
+    errors = jnp.log1p(jax.lax.map(soft_count, states[:, bits]))
     fixed = jax.lax.stop_gradient(states)
-    was_right = jnp.any(jnp.min(fixed[:, :counted], axis=1) > 0, axis=0)
+    was_right = jnp.any(jnp.min(fixed[:, bits], axis=1) > 0, axis=0)
     stops = (jnp.min(fixed, axis=1) > 0) & stops_early
     reached = jnp.cumsum(stops, axis=0) == stops
     best = -jax.nn.logsumexp(-SETTINGS.sharpness * errors, 0, where=reached) / SETTINGS.sharpness
@@ -58,7 +59,8 @@ def loss_and_gradient(
 
     def total(own: dict[str, Array]) -> Array:
         states = posteriors(floor.decoder, llr.T.astype(jnp.float32), seeds, own, SETTINGS.discount)
-        return jnp.sum(frame_losses(states, floor.counted, traits.stops_early))
+        counted = floor.counted if floor.counted_bits is None else floor.counted_bits
+        return jnp.sum(frame_losses(states, counted, traits.stops_early))
 
     copies = {name: jnp.repeat(table[..., None], len(noise), -1) for name, table in tables.items()}
     loss, slopes = jax.value_and_grad(total)(copies)

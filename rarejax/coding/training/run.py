@@ -95,6 +95,8 @@ def train(
     """
     settings = {"decoder": "min-sum", **settings}
     options = dict(settings)
+    if options.pop("send", None) not in (None, "zero") or options.pop("real_symbols", False):
+        raise ValueError("Training sends the zero word, on independent bits: min-sum is symmetric.")
     sweep, key, code = Sweep.taken_from(options), as_key(key), load_code(code)
     receiver, optimizer = Receiver(**options).for_code(code), optimizer or default_optimizer()
     _check(sweep, receiver, optimizer, rounds, steps, waterfall, out)

@@ -98,7 +98,7 @@ def main() -> None:
         args.curves[0].write_text(EXAMPLE)
     rows = []
     for path in args.curves:
-        if (found := settings(path.read_text())) is None:
+        if (found := settings(text := path.read_text())) is None:
             continue
         (name, scale, options), lines = found, [line for line in read_curves([path]) if line["fer"]]
         code = coding.load_code(args.codes / name if (args.codes / name).exists() else name)
@@ -112,7 +112,7 @@ def main() -> None:
                 args.seed,
                 code,
                 method="direct" if kind == "waterfall" else "auto",
-                info_bits=code.k,
+                info_bits=code.info_bits or (f"last:{code.k}" if "LDPC_H" in text else code.k),
                 rel_error=args.rel_error,
                 max_seconds=args.max_seconds,
                 **{scale: level, **receiver},

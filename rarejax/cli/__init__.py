@@ -1,11 +1,14 @@
 """The `rarejax` command: flags in, tables and JSON out."""
 
 import argparse
+import contextlib
 import io
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from .flags import UsageError, parser
 
@@ -15,10 +18,13 @@ def _run(args: argparse.Namespace) -> int:
     from ..core.callbacks import original_errors
     from ..runner.devices import use_all_cores
     from .cluster import leaving_on_errors
-    from .compilation_cache import keep_compilations
+    from .compilation_cache import forget_compilations, keep_compilations
 
     use_all_cores()
-    keep_compilations()
+    if getattr(args, "coordinator", None) is None:
+        keep_compilations()
+    else:
+        forget_compilations()
     try:
         with leaving_on_errors(), original_errors():
             return args.run(args)
@@ -37,11 +43,25 @@ def _prepare_console() -> None:
     warnings.formatwarning = lambda message, *_: f"rarejax: warning: {message}\n"  # type: ignore[assignment]
 
 
+@contextlib.contextmanager
+def _terminating_gently() -> Iterator[None]:
+    """SIGTERM, which a scheduler sends before it kills, acts as Ctrl-C."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0 on success, 2 on bad input or a lost process or decoder, and 130 after Ctrl-C."""
     _prepare_console()
     try:
-        return _run(parser().parse_args(argv))
+        with _terminating_gently():
+            return _run(parser().parse_args(argv))
     except (UsageError, ValueError) as error:
         print("rarejax:", " ".join(str(error).splitlines()), file=sys.stderr)
         return 2

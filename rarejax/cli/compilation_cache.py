@@ -31,6 +31,14 @@ def keep_compilations() -> None:
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
+def forget_compilations() -> None:
+    """For several processes. Only the first would write, so the next run would go out of step.
+
+    On GPUs it would skip the shared autotuning for which the others wait.
+    """
+    jax.config.update("jax_enable_compilation_cache", False)
+
+
 def tidy(root: Path, most_bytes: int = _MOST_BYTES) -> None:
     """Delete damaged entries, and the least recently used beyond `most_bytes`.
 

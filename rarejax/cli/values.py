@@ -6,13 +6,16 @@ from decimal import Decimal, InvalidOperation
 from typing import Any
 
 _MAX_POINTS = 1000
+_LEAST_STEP = Decimal("1e-300")  # About the smallest float.
 
 
 def levels(text: str) -> list[float]:
     """A number, or FIRST:LAST:STEP with both ends included."""
     first, step, count = _progression(text, 10**6)
     if count > _MAX_POINTS:
-        raise argparse.ArgumentTypeError(f"{text!r} has {count} points; the limit is {_MAX_POINTS}")
+        raise argparse.ArgumentTypeError(
+            f"{text!r} has {count:.7g} points; the limit is {_MAX_POINTS}"
+        )
     return [float(first + i * step) for i in range(count)]
 
 
@@ -27,15 +30,21 @@ def bit_range(text: str) -> range:
 def _progression(text: str, bound: int) -> tuple[Decimal, Decimal, int]:
     try:
         parts = [Decimal(part) for part in text.split(":")]
-        if len(parts) > 3 or not all(part.is_finite() and abs(part) < bound for part in parts):
+        if len(parts) > 3 or not all(part.is_finite() for part in parts):
             raise InvalidOperation
     except InvalidOperation:
         raise argparse.ArgumentTypeError(
             f"{text!r} is neither a number nor FIRST:LAST:STEP"
         ) from None
+    if large := [part for part in parts if part.copy_abs() >= bound]:
+        raise argparse.ArgumentTypeError(
+            f"{text!r}: {large[0]:g} is too large; the limit is {bound}"
+        )
     if len(parts) == 1:
         return parts[0], Decimal(1), 1
     first, last, step = (*parts, Decimal(1))[:3]
+    if 0 < step.copy_abs() < _LEAST_STEP:
+        raise argparse.ArgumentTypeError(f"{text!r}: steps of {step:g} give too many points")
     if step == 0 or (last - first) / step < 0:
         raise argparse.ArgumentTypeError(
             f"{text!r}: steps of {step} never lead from {first} to {last}"

@@ -94,7 +94,8 @@ class DecodingFailure(AbstractEvent):
             raise ValueError("Ties can count as errors only with the zero word. Use ties='coin'.")
         self.channel = over_code(as_channel(channel), code)
         self.breaks_ties = self.channel.has_atoms(code.n)
-        self.decoder = decoder if self.breaks_ties else decoder.for_continuous_llrs()
+        punctured = len(code.punctured) > 0
+        self.decoder = decoder if self.breaks_ties else decoder.for_continuous_llrs(punctured)
         self.encoder = _encoder_of(code) if random else None
         self.symbols = Symbols(code, as_channel(channel)) if real_symbols else None
         self.noise_dim = code.n if self.symbols is None else self.symbols.dim

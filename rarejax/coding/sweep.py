@@ -11,6 +11,7 @@ import numpy as np
 
 from ..core.callbacks import original_errors
 from ..core.status import Objection
+from ..runner import hosts
 from ..runner.budget import Budget
 from ..runner.journal import Journal, ResultsFile
 from ..runner.memory import Backoff
@@ -32,18 +33,24 @@ from .search.pattern_finder import PatternFinder
 
 
 def run_sweep(request: Request, out: str | os.PathLike | None) -> Iterator[ErrorRate]:
-    """Each point's result, as it is found. An interrupt ends the sweep with the current point."""
+    """Each point's result, as it is found.
+
+    An interrupt ends the sweep with the current point. So does a write that fails, whose error is
+    raised once that point has been given.
+    """
     with opened(out) as file:
         if file is not None:
             warn_of_outdated(run.get("identity") for run in file.runs.values())
         sweep = _Sweep(request, file)
         if (results := sweep.together()) is not None:
             yield from results
-            return
-        for point, event in zip(request.points, request.events, strict=True):
-            yield (result := sweep.at(point, event))
-            if result.fer.flags & Objection.INTERRUPTED:
-                return
+        else:
+            for point, event in zip(request.points, request.events, strict=True):
+                yield (result := sweep.at(point, event))
+                if result.fer.flags & Objection.INTERRUPTED or sweep.write_error:
+                    break
+        if sweep.write_error:
+            raise sweep.write_error
 
 
 def _method(request: Request) -> Callable[..., Findings]:
@@ -67,9 +74,14 @@ class _Sweep:
     def __init__(self, request: Request, file: ResultsFile | None):
         self._request, self._file = request, file
         self._method, self._backoff = _method(request), Backoff()
+        self.write_error: OSError | None = None
+
+    def _give_up(self, error: OSError) -> None:
+        self.write_error = self.write_error or error
+        hosts.interrupt()
 
     def _journal(self, level: dict) -> Journal:
-        return Journal(self._file, self._request.identity(level))
+        return Journal(self._file, self._request.identity(level), self._give_up)
 
     def at(self, point: OperatingPoint, event: DecodingFailure) -> ErrorRate:
         request, journal = self._request, self._journal(point.fields)

@@ -1,6 +1,7 @@
 """Let a function of one input be computed by a faster function of a batch."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -8,11 +9,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array
 
 # LLVM unrolls a shorter loop with a simple body, and then leaves it scalar.
 SHORTEST_LOOP = 128
+# The newest JAX on which `as_one_kernel` was tried. XLA aborts where that hint does not suit it.
+_NEWEST_HINTED = (0, 10)
+
+
+def plain_xla() -> bool:
+    """Whether RAREJAX_PLAIN_XLA=1 asks for no undocumented attribute or option of XLA."""
+    return os.environ.get("RAREJAX_PLAIN_XLA") == "1"
 
 
 def separate(tree: Any) -> tuple[Any, Any]:
@@ -38,11 +45,15 @@ def as_one_kernel(function: Callable[..., Any], *inputs: Any) -> Any:
       depends on the read, since XLA would copy the array each time;
     - works on flat arrays of `SHORTEST_LOOP` elements or more.
     """
+    if plain_xla() or jax.__version_info__[:2] > _NEWEST_HINTED:
+        return function(*inputs)
+    from jax.experimental.xla_metadata import set_xla_metadata
 
     def using_all(*inputs: Any) -> tuple[Any, list[Array]]:  # XLA aborts on an unused input.
         return function(*inputs), [leaf.ravel()[:1] for leaf in jax.tree.leaves(inputs)]
 
-    outputs, _ = jax.jit(using_all)(*inputs)
+    # XLA would fold constants into the call, and abort on the inputs that this leaves unused.
+    outputs, _ = jax.jit(using_all)(*lax.optimization_barrier(inputs))
     return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 
 

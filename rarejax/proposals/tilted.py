@@ -153,7 +153,8 @@ class TiltedMixture(AbstractMixture):
         side = jnp.where(low > 0, -1, 1)  # Mirrored, so that the tail keeps its digits.
         start, end = ndtr(side * low), ndtr(side * high)
         drawn = side * ndtri(end + within * (start - end))
-        drawn = jnp.clip(drawn, low, jnp.nextafter(high, low))
+        margin = jnp.finfo(high.dtype).eps * jnp.maximum(jnp.abs(high), 1)  # Keeps it in its cell.
+        drawn = jnp.clip(drawn, low, jnp.maximum(high - margin, low))
         moved = jnp.where(self.linear.shifts[i] == 0, self.dim, indices)
         return normal(noise_key, self.dim).at[moved].set(drawn, mode="drop")
 

@@ -27,11 +27,7 @@ _WORTH_OPTIMIZING = 4096  # Numbers in a batch. With fewer, a program's time goe
 
 @functools.cache
 def _quick_options() -> dict[str, Any]:
-    try:
-        jax.jit(lambda: (), compiler_options=_UNOPTIMIZED).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return _UNOPTIMIZED if jax.default_backend() == "cpu" else {}
+    return devices.known_cpu_options(_UNOPTIMIZED)
 
 
 @functools.cache

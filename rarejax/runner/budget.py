@@ -33,7 +33,8 @@ class Budget:
     """Counts all the work of a run, tuning included, and says when it must end.
 
     Use it as a context manager. Inside, the first Ctrl-C asks the run to end after the current
-    chunk and keep what it has; a second one raises `KeyboardInterrupt` as usual.
+    chunk and keep what it has; a second one raises `KeyboardInterrupt` as usual. SIGTERM does the
+    same in the command, and in a run with a results file unless your program handles it itself.
 
     Args:
         rel_error: The relative standard error to reach, or 0 to run until a limit.
@@ -114,11 +115,17 @@ class Budget:
         if threading.current_thread() is not threading.main_thread():
             yield
             return
-        previous = signal.signal(signal.SIGINT, notice)
+        numbers, on_term = [signal.SIGINT], signal.getsignal(signal.SIGTERM)
+        if on_term is signal.default_int_handler or (
+            on_term is signal.SIG_DFL and self.journal.has_file
+        ):
+            numbers.append(signal.SIGTERM)
+        previous = {number: signal.signal(number, notice) for number in numbers}
         try:
             yield
         finally:
-            signal.signal(signal.SIGINT, previous or signal.SIG_DFL)
+            for number, handler in previous.items():
+                signal.signal(number, handler or signal.SIG_DFL)
 
     @property
     def interrupted(self) -> bool:
@@ -216,7 +223,7 @@ class Budget:
         if late and not self._warned and hosts.is_first():
             self._warned = True
             logging.getLogger("rarejax").warning(
-                "rarejax: %s±%g %% needs about %.0f s or more, but the limit is %g s. "
+                "rarejax: %s±%g %% needs about %.0f s or more in all, but the limit is %g s. "
                 "Allow more time or a larger error.",
                 f"{self._label}: " if self._label else "",
                 100 * self.rel_error,

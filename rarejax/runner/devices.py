@@ -20,7 +20,7 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..core import trees
-from ..core.batching import rejoin, separate
+from ..core.batching import plain_xla, rejoin, separate
 from . import hosts
 
 # A worker's kernels are too short to share between threads: with XLA's defaults, two cores run a
@@ -49,7 +49,7 @@ def use_all_cores() -> None:
     """Make each CPU core a JAX device with one thread, which is how rarejax runs fastest.
 
     Call it before anything else uses JAX; later it has no effect. It leaves accelerators, and a
-    device count that you have chosen, alone.
+    device count that you have chosen, alone. It sets PJRT_NPROC=1, which child processes inherit.
     """
     forced = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if jax.config.values["jax_num_cpu_devices"] == -1 and not forced:
@@ -79,9 +79,13 @@ def workers() -> int:
 
 @functools.cache
 def compiler_options() -> dict[str, Any]:
-    """The options above that this version of XLA knows."""
+    return known_cpu_options(_CPU_OPTIONS)
+
+
+def known_cpu_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Those that this version of XLA knows. It documents none, and each only saves time."""
     known = {}
-    for name, value in _CPU_OPTIONS.items() if _cpu_backend() else ():
+    for name, value in options.items() if _cpu_backend() and not plain_xla() else ():
         try:
             jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
         except jax.errors.JaxRuntimeError:

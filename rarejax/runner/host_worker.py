@@ -133,7 +133,8 @@ def _serve(channel: Channel) -> None:
 
 
 def _main(socket: int, file: int, parent: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    for number in (signal.SIGINT, signal.SIGTERM):  # A scheduler signals every process of a job.
+        signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
     for descriptor in (socket, file):
         os.set_inheritable(descriptor, False)

@@ -10,6 +10,7 @@ import io
 import json
 import math
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Protocol, TypeVar
 
@@ -18,11 +19,13 @@ from ..estimators.covered import add_parts
 from . import hosts
 from .atomic import write_atomically
 from .encoding import decode
-from .journal import Journal, ResultsFile, read_runs
+from .journal import Journal, ResultsFile, Run, read_runs
 
 ERROR_RATE = "error-rate"  # Also the kind of a result that states none, as in release 0.2.
 # Settings that may differ between runs that estimate the same thing. `code` is only a name.
 _OF_ONE_RUN = ("key", "seed", "rel_error", "version", "code", "requested_method", "bits_sent")
+# Where a spreadsheet would run text as a formula. In some countries a semicolon starts a cell.
+_FORMULA = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[\s\"]*[=+\-@])")
 _UNSTATED = {"send": "zero"}  # Release 0.2 did so without storing it.
 
 
@@ -54,38 +57,64 @@ def store(journal: Journal, kind: str, fields: dict[str, Any]) -> None:
     journal.record(kind=kind, result=fields)
 
 
-def _finished(paths: Iterable[str | os.PathLike]) -> Iterator[tuple[str, Any]]:
+def _finished(paths: Iterable[str | os.PathLike]) -> Iterator[tuple[str, str, Run]]:
+    """The kind, the place of the result, and the run."""
     for path in paths:
         for run in read_runs(path).values():
             if "result" in run:
-                yield str(run.get("kind", ERROR_RATE)), run["result"]
+                yield str(run.get("kind", ERROR_RATE)), f"{path}: line {run.lines['result']}", run
 
 
 def kinds_in(paths: Iterable[str | os.PathLike]) -> list[str]:
     """The kinds of the results in these files, each once."""
-    return list(dict.fromkeys(kind for kind, _ in _finished(paths)))
+    return list(dict.fromkeys(kind for kind, _, _ in _finished(paths)))
 
 
-def load(paths: Iterable[str | os.PathLike], kind: str) -> list[dict[str, Any]]:
-    """The fields of each result of this kind, in the order in which the runs were begun.
+def load(
+    paths: Iterable[str | os.PathLike],
+    kind: str,
+    build: Callable[[dict[str, Any], dict[str, Any]], Any] = lambda fields, identity: fields,
+) -> list[Any]:
+    """Each result of this kind, in the order in which the runs were begun.
 
     Other kinds are not decoded, so they may hold types that this version does not know.
+
+    Args:
+        build: Makes a result of its fields and its run's identity; by default it gives the fields.
+            An error in it is reported with the file and the line.
     """
-    return [decode(fields) for own, fields in _finished(paths) if own == kind]
+    results = []
+    for own, place, run in _finished(paths):
+        try:
+            if own == kind:
+                results.append(build(decode(run["result"]), run.get("identity") or {}))
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            cause = error if isinstance(error, ValueError) else f"the result is damaged ({error!r})"
+            raise ValueError(f"{place}: {cause}") from None
+    return results
 
 
-def pool(results: Iterable[R], work: Callable[[R], int], join: Callable[[list[R]], R]) -> list[R]:
+def pool(
+    results: Iterable[R],
+    work: Callable[[R], int],
+    join: Callable[[list[R]], R],
+    finished: Callable[[R], bool] = lambda result: True,
+) -> list[R]:
     """One result for each group of runs that differ only in seed. `join` gets two or more.
 
-    Of several with one seed, which share their noise, only that with the most `work` counts.
+    Of several with one seed, which share their noise, only that with the most `work` counts. A run
+    whose pilot was not `finished` joins nothing, and is given only if its group has no other.
     """
     groups: dict[str, dict[str, R]] = {}
     for result in results:
         shared = {k: v for k, v in (_UNSTATED | result.settings).items() if k not in _OF_ONE_RUN}
         group = groups.setdefault(json.dumps([result.method, shared], sort_keys=True), {})
         seed = str(result.settings["key"])
-        group[seed] = max(group.get(seed, result), result, key=work)
-    runs = (list(group.values()) for group in groups.values())
+        group[seed] = max(group.get(seed, result), result, key=lambda r: (finished(r), work(r)))
+    runs = (
+        list(filter(finished, group.values())) or [max(group.values(), key=work)]
+        for group in groups.values()
+    )
     return [join(some) if len(some) > 1 else some[0] for some in runs]
 
 
@@ -137,9 +166,7 @@ def finite(value: Any) -> Any:
 def _cell(value: Any) -> Any:
     if isinstance(value, list):
         value = " ".join(map(str, value))
-    # A spreadsheet would run such text as a formula.
-    risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{value}" if risky else value
+    return _FORMULA.sub("'", value) if isinstance(value, str) else value
 
 
 def write_rows(

@@ -174,7 +174,7 @@ class UserFunction:
         for self.arrays in ("NumPy float64", "JAX float64", "JAX float32"):
             try:
                 return self(points)
-            except (AttributeError, TypeError) as error:
+            except (AttributeError, TypeError, jax.errors.JaxRuntimeError) as error:
                 errors.append(error)
             except OutOfCalls:
                 if not errors:
@@ -257,6 +257,9 @@ class UserFunction:
         It takes `batch` points at a time, so that it compiles once. `from_compiled_code` cannot
         be used with it.
         """
+        if jax.default_backend() == "tpu" and self.arrays != "JAX float32":
+            self.reason = "a TPU has no float64"
+            return
         program = jax.jit(jax.vmap(lambda x: jnp.asarray(self.function(x))))
 
         def compiled(arguments: Any) -> np.ndarray:

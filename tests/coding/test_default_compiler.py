@@ -15,9 +15,18 @@ weights = np.exp(-llr.astype(float) @ words.T)
 exact = np.log(weights @ (1 - words)) - np.log(weights @ words)
 decoder = coding.BeliefPropagation(coding.Code(checks), iterations=4, early_stop=False)
 np.testing.assert_allclose(jax.jit(jax.vmap(decoder))(llr).llr, exact, atol=2e-3)
+
+# Under `jit` a decoder's tables are constants, which XLA has folded into a kernel and then aborted.
+import os
+code = coding.load_code("wifi:648:3/4")
+llr = np.random.default_rng(0).normal(8, 4, (4, code.n)).astype(np.float32)
+for os.environ["RAREJAX_PLAIN_XLA"] in "01":
+    jax.clear_caches()
+    decoded = jax.jit(jax.vmap(coding.BeliefPropagation(code, "min-sum", schedule="layered")))(llr)
+    assert np.any(llr < 0) and decoded.valid.all() and not decoded.bits.any()
 """
 
 
-def test_sum_product_is_exact_on_a_tree_with_the_default_options():
+def test_decoders_are_right_under_jit_and_vmap_with_the_default_options():
     environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     subprocess.run([sys.executable, "-c", PROGRAM], env=environment, check=True, timeout=300)

@@ -41,7 +41,7 @@ def test_a_file_cut_anywhere_loses_only_its_last_line(tmp_path):
     whole = path.read_bytes()
     for length in range(len(whole)):
         path.write_bytes(whole[:length])
-        assert recall(path) == (max(whole[:length].count(b"\n") - 1, 0) or None)
+        assert recall(path) == (max(whole[: length + 1].count(b"\n") - 1, 0) or None)
     write(path, [4])
     assert recall(path) == 4
 

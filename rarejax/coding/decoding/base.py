@@ -101,8 +101,11 @@ class AbstractDecoder(eqx.Module):
         """This decoder with early stopping on or off, if its traits say `can_stop_early`."""
         raise NotImplementedError(f"{type(self).__name__} cannot change when it stops.")
 
-    def for_continuous_llrs(self) -> Self:
-        """This decoder, or a faster one that differs only in how it rounds exact ties."""
+    def for_continuous_llrs(self, punctured: bool = False) -> Self:
+        """This decoder, or a faster one that differs only in how it rounds exact ties.
+
+        `punctured` says that some bits have an LLR of 0 all the same.
+        """
         return self
 
     def limited(self, iterations: Int[Array, ""]) -> Self:

@@ -170,11 +170,11 @@ class BeliefPropagation(AbstractDecoder):
     def stopping(self, early: Bool[Array, ""]) -> Self:
         return eqx.tree_at(lambda decoder: decoder.early_stop, self, early)
 
-    def for_continuous_llrs(self) -> Self:
+    def for_continuous_llrs(self, punctured: bool = False) -> Self:
         rule = self.schedule.rule
-        if not isinstance(rule, SumProduct) or rule.check_clip is not None:  # Clipped replies tie.
-            return self
-        faster = RatioSumProduct(rule.llr_clip)
+        if not isinstance(rule, SumProduct) or (punctured and rule.check_clip is not None):
+            return self  # Clipped replies can tie at a punctured bit.
+        faster = RatioSumProduct(rule.llr_clip, rule.check_clip)
         return eqx.tree_at(lambda decoder: decoder.schedule.rule, self, faster)
 
     def limited(self, iterations: Int[Array, ""]) -> Self:

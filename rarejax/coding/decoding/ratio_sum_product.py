@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .rules import SIGN, as_bits, as_float
 from .sum_product import ROUNDER, AbstractSumProduct
@@ -43,9 +43,13 @@ class RatioSumProduct(AbstractSumProduct):
     """
 
     least_odds: Float[Array, ""]
+    reply_limits: Int[Array, " 2"] | None
 
-    def __init__(self, llr_clip: Float[Array, ""]):
-        self.llr_clip, self.check_clip, self.least_odds = llr_clip, None, jnp.exp(-llr_clip)
+    def __init__(self, llr_clip: Float[Array, ""], check_clip: Float[Array, ""] | None):
+        self.llr_clip, self.check_clip, self.least_odds = llr_clip, check_clip, jnp.exp(-llr_clip)
+        self.reply_limits = None
+        if check_clip is not None:
+            self.reply_limits = _encode(jnp.exp(jnp.stack([-check_clip, check_clip])))
 
     def from_llr(self, llr: Float[Array, "..."]) -> Array:
         bits, limit = as_bits(llr.astype(jnp.float32)), np.float32(_MAX_EXPONENT * math.log(2))
@@ -88,4 +92,5 @@ class RatioSumProduct(AbstractSumProduct):
 
     def reply(self, messages: Sequence[Array]) -> Array:
         even, odd, sign = self._parities(messages)
-        return _encode(jnp.where(sign < 0, odd, even) / jnp.where(sign < 0, even, odd))
+        code = _encode(jnp.where(sign < 0, odd, even) / jnp.where(sign < 0, even, odd))
+        return code if self.reply_limits is None else jnp.clip(code, *self.reply_limits)

@@ -177,7 +177,12 @@ def load_weights(path: str | os.PathLike) -> Weights:
         raise ValueError(f"{path} is not a weights file: it is not JSON ({error}).") from None
     if not isinstance(fields, dict) or fields.pop("format", None) != FORMAT:
         raise ValueError(f'{path} is not a weights file: it lacks "format": "{FORMAT}".')
-    if (version := fields.pop("version", None)) != VERSION:
+    if type(version := fields.pop("version", None)) is not int:
+        raise ValueError(
+            f'{path}: "version" is {json.dumps(version):.20}. It must be a whole number, '
+            f"with no quotes, like {VERSION}."
+        )
+    if version != VERSION:
         raise ValueError(
             f"{path} has version {version} of the weights format, and this rarejax reads {VERSION}."
         )

@@ -20,6 +20,12 @@ def inferred_length(lines: list[Line]) -> int | None:
     return fitting[0] if fitting and values.min() >= 0 and len(lines) > 2 else None
 
 
+def _begins_with_count(line: Line) -> bool:
+    """GNU Radio's tables do, and fill their lines with zeros."""
+    count = line.values[0]
+    return 0 < count < len(line.values) and not line.values[1 + count :].any()
+
+
 def read_addresses(table: Table, hints: Hints) -> Parsed:
     if hints.labels:
         table = without_labels(table, hints.labels, lambda rows, axis: False)
@@ -29,9 +35,9 @@ def read_addresses(table: Table, hints: Hints) -> Parsed:
             "the first column counts up, so it may hold addresses or the numbers of the rows; "
             "set `labels` to none or rows"
         )
-    if len(lines) > 2 and all(line.values[0] == len(line.values) - 1 > 0 for line in lines):
-        lines = [line._replace(values=line.values[1:]) for line in lines]
-        skipped.append("the count that begins each line")
+    if len(lines) > 2 and all(map(_begins_with_count, lines)):
+        lines = [line._replace(values=line.values[1 : 1 + line.values[0]]) for line in lines]
+        skipped.append("the count that begins each line, and any zeros past that many addresses")
     n, k = hints.length or inferred_length(lines), GROUP * len(lines)
     if n is None:
         raise ValueError("these addresses fit no DVB frame; give the code's `length`")

@@ -50,8 +50,7 @@ def read_alist(lines: list[Line]) -> Parsed:
     lines = _over_gf2(lines) if len(lines[0].values) == 3 else lines
     n, m = map(int, lines[0].values)
     if _has_trailer(lines, n, m):
-        trailer = f"lines {lines[-2].number} and {lines[-1].number}, the information bits"
-        return _read_lists(lines[:-2], n, m).noting(skipped=[trailer])
+        return _read_lists(lines[:-2], n, m)._replace(info_bits=lines[-1])
     return _read_lists(lines, n, m)
 
 

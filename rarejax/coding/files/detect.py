@@ -45,11 +45,13 @@ def read_code(path: Path, hints: Hints) -> tuple[Code, dict[str, Any]]:
     )
     if transpose and stored.punctured:
         raise ValueError("the file says which columns are punctured, so it cannot be transposed")
+    info_bits, notes = _listed_bits(stored.info_bits, matrix.shape[0 if transpose else 1])
     code = Code(
         matrix.T if transpose else matrix,
         name=path.name,
         punctured=stored.punctured,
-        warnings=[*stored.warnings, *doubts],
+        warnings=[*stored.warnings, *doubts, *notes],
+        info_bits=info_bits,
     )
     is_alist = stored.format.startswith("alist")
     ways = ("columns first", "rows first") if is_alist else ("rows are checks", "rows are bits")
@@ -58,6 +60,17 @@ def read_code(path: Path, hints: Hints) -> tuple[Code, dict[str, Any]]:
         "orientation": ways[bool(transpose)],
         "skipped": list(stored.skipped),
     }
+
+
+def _listed_bits(line: Line | None, n: int) -> tuple[list[int] | None, list[str]]:
+    """AFF3CT counts them from 0. A list that holds `n` must count from 1."""
+    if line is None:
+        return None, []
+    base = int(line.values.max() == n)
+    if line.values.min() < base or line.values.max() > n:
+        raise ValueError(f"line {line.number}: the information bits must be from 0 to {n - 1}")
+    note = f"line {line.number}: the information bits were taken to count from 1"
+    return (line.values - base).tolist(), [note] * base
 
 
 def _read(data: bytes, hints: Hints) -> Parsed:
@@ -81,7 +94,7 @@ def _read(data: bytes, hints: Hints) -> Parsed:
         return stored.noting(table.warnings, table.skipped)
     chosen, warnings, skipped = variables.chosen_variable(text)
     stored = _from_table(read_table(chosen), hints).noting(warnings, skipped)
-    return stored._replace(tall=stored.either_way and alist.COLUMNS_FIRST in text)
+    return stored._replace(tall=stored.tall or (stored.either_way and alist.COLUMNS_FIRST in text))
 
 
 def _from_array(stored: Parsed, hints: Hints) -> Parsed:
@@ -102,6 +115,9 @@ def _from_table(table: Table, hints: Hints) -> Parsed:
         raise ValueError(f"line {rows[0].number}: the file holds one number, and no matrix")
     if hints.length is not None:
         return addresses.read_addresses(table, hints)
+    if not _is_qc(rows) and not (all(map(is_plain, rows)) and tables.is_sized_lists(rows)):
+        table = shifts.with_usual_header(table)
+        rows = table.rows
     if not all(map(is_plain, rows)):
         if hints.lifting is None and _binary_share(rows) >= _MOSTLY_BINARY and not _is_qc(rows):
             plain_lines(rows)  # It points out the cell.
@@ -113,6 +129,8 @@ def _from_table(table: Table, hints: Hints) -> Parsed:
         stored = alist.read_alist(lines)
     elif _is_qc(rows):
         return shifts.read_qc(table, hints)
+    elif tables.is_sized_lists(rows):
+        stored = tables.read_sized_lists(lines)
     elif _binary_share((bare := tables.without_dense_labels(table, hints)).rows) == 1 and not (
         hints.lifting and _has_gaps(bare.rows)
     ):
@@ -136,10 +154,10 @@ def _from_table(table: Table, hints: Hints) -> Parsed:
 def _from_doubtful(table: Table, lines: list[Line], hints: Hints) -> Parsed:
     """Lists with no header, or else the reader that can best say what is wrong."""
     lengths = [len(line.values) for line in lines]
-    if lengths[0] == 2:
-        return alist.read_alist(lines).noting(table.warnings, table.skipped)
     if tables.is_row_lists(lines):
         return tables.read_row_lists(lines).noting(table.warnings, table.skipped)
+    if lengths[0] == 2:
+        return alist.read_alist(lines).noting(table.warnings, table.skipped)
     if lengths[0] == 3 and set(lengths) != {3}:
         return shifts.read_qc(table, hints)
     if flatten(lines)[0].min() >= 0:

@@ -5,12 +5,15 @@ import math
 import numbers
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from ..codes.code import check_size
+
+if TYPE_CHECKING:
+    from .cells import Line
 
 MAX_BYTES = 2**28  # Of a file, and of an array that is compressed inside one.
 LABELS = ("none", "rows", "columns", "both")
@@ -60,6 +63,7 @@ class Parsed(NamedTuple):
     hints_used: Sequence[str] = ()
     either_way: bool = False  # The format is written both ways round, and does not say which.
     tall: bool = False  # The file says that its rows are checks, even if they outnumber the bits.
+    info_bits: "Line | None" = None  # A list of the bits on which to count errors.
 
     def noting(self, warnings: Sequence[str] = (), skipped: Sequence[str] = ()) -> "Parsed":
         return self._replace(

@@ -1,5 +1,6 @@
 """Quasi-cyclic codes: bare tables of shifts, and AFF3CT's .qc."""
 
+import collections
 import functools
 import re
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ import scipy.sparse
 from ..codes.lifting import lift
 from ..codes.nr import PUNCTURED_COLUMNS
 from .base_graphs import recognize, size_warnings
-from .cells import DASH, EMPTY, SEVERAL, Row, Table, outline_warnings
+from .cells import DASH, EMPTY, SEVERAL, Row, Table, is_plain, outline_warnings
 from .labels import without_labels
 from .parsed import Hints, Parsed, check_size_at
 
@@ -180,6 +181,22 @@ def read_shift_array(array: np.ndarray, hints: Hints) -> Parsed:
             raise ValueError(f"row {bad[0, 0] + 1}: {array[tuple(bad[0])]:g} is not a shift")
     shifts = _Shifts(array.astype(np.int64)[None], [f"row {i + 1}" for i in range(len(array))])
     return _bare(shifts, hints, size)._replace(hints_used=_HINTS[:2])
+
+
+def with_usual_header(table: Table) -> Table:
+    """If the first line holds the table's two sizes and its block size, those in .qc's order."""
+    header, *body = table.rows
+    sizes, widths = header.values.tolist(), {len(row.values) for row in body}
+    if len(sizes) != 3 or not is_plain(header) or len(widths) != 1 or (width := max(widths)) <= 3:
+        return table
+    if not collections.Counter([len(body), width]) <= collections.Counter(sizes):
+        return table
+    size = sum(sizes) - len(body) - width
+    if not 1 < max(row.cells.max() for row in body) < size:
+        return table
+    note = f"line {header.number} was read as {len(body)} rows, {width} columns and Z = {size}"
+    header = header._replace(cells=np.array([width, len(body), size]))
+    return table._replace(rows=[header, *body], warnings=[*table.warnings, note])
 
 
 def read_qc(table: Table, hints: Hints) -> Parsed:

@@ -1,6 +1,7 @@
 """Matrices in plain text: dense, Matrix Market, pairs of indices, or the columns of each row."""
 
 import numpy as np
+import scipy.sparse
 
 from .cells import EMPTY, Line, Row, Table, flatten, outline_warnings, plain_lines, rectangle
 from .labels import without_labels
@@ -77,8 +78,48 @@ def read_index_pairs(lines: list[Line]) -> Parsed:
     return Parsed(matrix, "index pairs", warnings=[note])
 
 
+def _unpadded(lines: list[Line]) -> list[Line]:
+    return [line._replace(values=np.trim_zeros(line.values, "b")) for line in lines]
+
+
+def _from_lists(lines: list[Line], n: int, base: int) -> scipy.sparse.csr_array:
+    columns, places = flatten(lines)
+    rows = np.repeat(np.arange(len(lines)), [len(line.values) for line in lines]) + base
+    return ones_at(rows, columns, (len(lines), n), places, base=base)
+
+
+def is_sized_lists(rows: list[Row]) -> bool:
+    """Whether `bits checks width` is followed by a list for each check, which count from 1.
+
+    A table of shifts may have such a header too, but no shift equals its block size.
+    """
+    sizes = np.trim_zeros(rows[0].values, "b").tolist()
+    if len(sizes) != 3 or sizes[1] != len(rows) - 1 or not 1 < sizes[2] < sizes[0]:
+        return False
+    values = np.concatenate([row.values for row in rows[1:]])
+    widest = max(len(row.values) for row in rows[1:])
+    return bool(widest == sizes[2] and values.min() >= 0 and values.max() >= sizes[0])
+
+
+def read_sized_lists(lines: list[Line]) -> Parsed:
+    n = int(lines[0].values[0])
+    check_size_at(f"line {lines[0].number}", len(lines) - 1, n)
+    return Parsed(_from_lists(_unpadded(lines[1:]), n, 1), "row lists with sizes", tall=True)
+
+
+def _is_padded(lines: list[Line]) -> bool:
+    """Whether zeros fill lines of one length. A rising list, or two zeros, cannot end on bit 0."""
+    bare = _unpadded(lines)
+    if len({len(line.values) for line in lines}) > 1 or any(0 in line.values for line in bare):
+        return False
+    shortest = min(len(line.values) for line in bare)
+    rising = all(np.all(np.diff(line.values) > 0) for line in bare) and shortest > 1
+    return shortest > 0 and len(lines[0].values) - shortest >= (1 if rising else 2)
+
+
 def is_row_lists(lines: list[Line]) -> bool:
     """Whether every index up to the largest is used, and none twice on a line."""
+    lines = _unpadded(lines) if _is_padded(lines) else lines
     used = np.unique(flatten(lines)[0])
     return (
         used[0] in (0, 1)
@@ -89,18 +130,18 @@ def is_row_lists(lines: list[Line]) -> bool:
 
 
 def read_row_lists(lines: list[Line]) -> Parsed:
-    columns, places = flatten(lines)
-    base = int(columns.min())
-    with_zero = [line for line in lines if 0 in line.values]
+    lines = _unpadded(lines) if (padded := _is_padded(lines)) else lines
+    columns = flatten(lines)[0]
+    base, with_zero = int(columns.min()), [line for line in lines if 0 in line.values]
     if with_zero and all(line.values[-1] == 0 for line in with_zero):
+        sizes = f"{columns.max()} {len(lines)} {max(len(line.values) for line in lines)}"
         raise ValueError(
-            f"line {with_zero[0].number}: the closing 0 could be bit 0 or padding; "
-            "sort each list, and leave padding out"
+            f"line {with_zero[0].number}: the closing 0 could be bit 0 or padding; if it is bit "
+            f"0, sort each list, and if it is padding, begin the file with the line `{sizes}`"
         )
-    rows = np.repeat(np.arange(len(lines)), [len(line.values) for line in lines]) + base
-    matrix = ones_at(rows, columns, (len(lines), int(columns.max()) + 1 - base), places, base=base)
     note = f"there is no header; each line was read as the bits of a check, counted from {base}"
-    return Parsed(matrix, "row lists", warnings=[note])
+    matrix = _from_lists(lines, int(columns.max()) + 1 - base, base)
+    return Parsed(matrix, "row lists", warnings=[note + " and padded with 0" * padded])
 
 
 def read_matrix_market(banner: list[str], lines: list[Line]) -> Parsed:

@@ -74,7 +74,7 @@ class ErrorRate:
             "decoder_iterations": self.fer.work,
             "seconds": round(self.seconds, 3),
             "status": self.status,
-            "warnings": list(self.fer.warnings),
+            "warnings": [text.replace("calls (frames)", "frames") for text in self.fer.warnings],
             "notes": self.notes,
             **self.explanation,
             "format_version": FORMAT_VERSION,

@@ -4,13 +4,16 @@ import dataclasses
 import io
 import os
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
+from ...core.status import STOPPED_EARLY
 from ...runner import results as stored
 from ...runner.atomic import write_atomically
 from .error_rate import ErrorRate
-from .identity import warn_of_outdated
+from .fields import check_fields
+from .identity import search_settings, warn_of_outdated
 
 FAILURES_FORMAT_VERSION = 1
 
@@ -21,17 +24,34 @@ def load_results(*paths: str | os.PathLike) -> list[ErrorRate]:
     A run that was killed before it could report has only checkpoints, and is left out until it is
     resumed. So are results of other kinds.
     """
-    results = [ErrorRate._from_stored(fields) for fields in stored.load(paths, stored.ERROR_RATE)]
+    results = stored.load(paths, stored.ERROR_RATE, _checked)
     warn_of_outdated(result.settings for result in results)
     return results
+
+
+def _checked(fields: dict[str, Any], identity: dict[str, Any]) -> ErrorRate:
+    """Release 0.2 kept the settings of the search in the run's identity alone."""
+    result = ErrorRate._from_stored(fields)
+    result.settings.update(search_settings(identity))
+    check_fields(result.to_dict())
+    return result
+
+
+def _has_its_pilot(result: ErrorRate) -> bool:
+    """Release 0.2 did not say, but its runs that stopped in the pilot have found no failure."""
+    if result.explanation.get("unfinished_pilot"):
+        return False
+    stopped = result.fer.flags & STOPPED_EARLY
+    return result.method == "direct" or bool(result.fer.survivors) or not stopped
 
 
 def pool_results(results: Iterable[ErrorRate]) -> list[ErrorRate]:
     """Join the runs that have the same code, decoder, noise level and method but other seeds.
 
-    Of several with one seed, which share their noise, only the longest counts.
+    Of several with one seed, which share their noise, only the longest counts. A run that stopped
+    in its pilot adds nothing.
     """
-    return stored.pool(results, lambda run: run.fer.work, _pooled)
+    return stored.pool(results, lambda run: run.fer.work, _pooled, _has_its_pilot)
 
 
 def _pooled(runs: list[ErrorRate]) -> ErrorRate:
@@ -42,7 +62,7 @@ def _pooled(runs: list[ErrorRate]) -> ErrorRate:
         ber=stored.pooled_estimate((run.ber for run in runs), by_work),
         seconds=sum(run.seconds for run in runs),
         settings=stored.pooled_settings(runs),
-        explanation={},
+        explanation={k: v for k, v in runs[0].explanation.items() if k.endswith("_reason")},
     )
 
 

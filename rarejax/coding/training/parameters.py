@@ -105,7 +105,8 @@ class Parametrization(eqx.Module):
             curve, blocks, rows, entries = (
                 pace * part for pace, part in zip(SETTINGS.paces, parts, strict=True)
             )
-            moves[name] = self.curves @ (curve + blocks) + rows + entries
+            smooth = jnp.matmul(self.curves, curve + blocks, precision="highest")
+            moves[name] = smooth + rows + entries
         for name, start in self.start.tables().items():
             table, usual = start + moves[name], moves.get(name.removeprefix("unsatisfied_"))
             if name.startswith("unsatisfied_") and usual is not None:

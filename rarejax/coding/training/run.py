@@ -30,7 +30,7 @@ from ..problem import Problem
 from ..rates import error_rate
 from ..results.error_rate import ErrorRate
 from .descent import Descent, default_optimizer, fingerprint
-from .parameters import first_stage, first_weights, with_single_scale
+from .parameters import first_stage, first_weights, with_single_scale, with_tables
 from .rounds import Rounds
 from .settings import SETTINGS
 from .waterfall import best_single_scale, find_level
@@ -85,7 +85,8 @@ def train(
             where a few percent of frames fail. With a `channel`, it must be given as a channel.
         rel_error: Of the rates before and after. With None they are not measured.
         out: A file for the best weights so far. Checkpoints go beside it, with ".run" added to its
-            name. The same call resumes from them, or goes on to more rounds.
+            name. The same call resumes from them, or goes on to more rounds. Another run's weights
+            are never replaced.
         progress: Whether to show a bar; by default only on a terminal.
         on_round: Is called with each round's line of the history.
         settings: One noise level and the decoder to start from, as for `error_rate`.
@@ -135,12 +136,9 @@ def train(
     seconds = None if max_seconds is None else share * max_seconds
     limit = rounds if rounds is not None else SETTINGS.rounds if seconds is None else math.inf
 
-    def publish(weights: Weights) -> None:
-        if out is not None and hosts.is_first():
-            save_weights(out, weights)
-
     with contextlib.ExitStack() as stack:
         journal = Journal(stack.enter_context(opened(stored)), identity)
+        publish = _Publisher(out if hosts.is_first() else None, journal, start)
         budget = stack.enter_context(Budget(1.0, None, seconds, progress, "training", journal))
         budget.show("finding the waterfall")
         if waterfall is None:
@@ -166,6 +164,36 @@ def train(
     seconds = None if max_seconds is None else max(max_seconds - budget.seconds, max_seconds / 10)
     common = {"rel_error": rel_error, "out": stored, "progress": progress, **settings}
     return _measured(measure_key, result, code, common, seconds)
+
+
+class _Publisher:
+    """Writes a run's best weights so far, but never over any that are not this run's own."""
+
+    def __init__(self, out: str | os.PathLike | None, journal: Journal, start: Weights):
+        self._out, self._journal = out, journal
+        self._own = list(journal.recall("published", []))
+        if (state := journal.recall("state")) is not None:
+            self._own.append(with_tables(start, state.best).digest())
+        self._require_own()
+
+    def _require_own(self) -> None:
+        if self._out is None or not Path(self._out).exists():
+            return
+        if load_weights(self._out).digest() not in self._own:
+            raise ValueError(
+                f"{self._out} holds weights that this run did not write: they come from another "
+                "seed or other settings. Train into another file, or delete that one."
+            )
+
+    def __call__(self, weights: Weights) -> None:
+        if self._out is None:
+            return
+        if (digest := weights.digest()) not in self._own:
+            self._own.append(digest)
+            self._journal.record(published=self._own)
+        self._journal.flush()  # First, so that a resumed run is never behind its own file.
+        self._require_own()
+        save_weights(self._out, weights)
 
 
 def _check(

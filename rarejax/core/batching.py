@@ -14,7 +14,7 @@ from jaxtyping import Array
 # LLVM unrolls a shorter loop with a simple body, and then leaves it scalar.
 SHORTEST_LOOP = 128
 # The newest JAX on which `as_one_kernel` was tried. XLA aborts where that hint does not suit it.
-_NEWEST_HINTED = (0, 10)
+_NEWEST_HINTED = (0, 12)
 
 
 def plain_xla() -> bool:

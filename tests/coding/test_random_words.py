@@ -58,7 +58,8 @@ def test_a_decoder_that_leans_gets_random_words_unasked(method, caplog):
 
 @pytest.mark.parametrize("options", [{"crossover": 1e-4}, {"sigma": 0.05, "fading": "rayleigh"}])
 def test_mixtures_for_other_laws_leave_the_word_alone(options):
-    result = coding.error_rate(0, THRICE, send="random", decoder="map", method="mixture", **options)
+    common = {"send": "random", "decoder": "map", "method": "mixture", "tune": "closed-form"}
+    result = coding.error_rate(0, THRICE, **common, **options)
     p = options.get("crossover") or (1 - (1 + 2 * 0.05**2) ** -0.5) / 2  # Proakis (2001), 14.4-15.
     exact = p**2 * (3 - 2 * p) if "crossover" in options else p**3 * (10 - 15 * p + 6 * p**2)
     assert_agrees(result.fer, math.log(exact), resolves=0.5)

@@ -15,7 +15,8 @@ import scipy.stats
 
 from rarejax import coding
 from rarejax.cli import main
-from rarejax.coding.decoding.receiver import Receiver, warn_of_unverified
+from rarejax.coding.decoding.receiver import Receiver
+from rarejax.coding.results.identity import warn_of_outdated
 from rarejax.core.callbacks import original_errors
 from tests.c_decoders import bch_code, built
 from tests.stats import assert_agrees
@@ -259,6 +260,6 @@ def test_a_callable_resumes_only_its_own_runs(tmp_path):
     first, other, again = rate([1, 1, 1]), rate([1, 0, 0]), rate([1, 1, 1])
     assert first.fer.value == again.fer.value < other.fer.value / 2
     assert len(coding.pool_results(stored := coding.load_results(out))) == len(stored) == 2
-    warn_of_unverified([first.settings, {"decoder": "min-sum"}, None])
+    warn_of_outdated([first.settings, {"decoder": "min-sum"}, None])
     with pytest.warns(UserWarning, match="'custom:same' by its name alone"):
-        warn_of_unverified([{"decoder": "custom:same"}])
+        warn_of_outdated([{"decoder": "custom:same"}])

@@ -117,7 +117,7 @@ def test_a_fault_in_c_is_named(library, fault, cause):
 
 def test_a_crash_leaves_the_output_and_the_stored_work_whole(library, tmp_path, capfd):
     coding.write_alist(CODE, tmp_path / "code.alist")
-    words = f"error-rate {tmp_path}/code.alist --sigma 1 0.1 --method direct --json"
+    words = f"error-rate {tmp_path}/code.alist --sigma 1 0.1 --method direct --send zero --json"
     words += f" --decoder {library} --decoder-options segfault --out {tmp_path}/run.jsonl"
     for _ in range(2):
         assert main(words.split()) == 2

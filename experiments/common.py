@@ -47,8 +47,16 @@ def report(args: argparse.Namespace, name: str, rows: list[dict[str, Any]]) -> N
         lines.append([f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in cells])
     print(f"\n{name}\n", *("| " + " | ".join(line) + " |" for line in lines), sep="\n", flush=True)
     record = {"format_version": FORMAT_VERSION, "seed": args.seed, "rows": rows}
-    (args.out / f"{name}.json").write_text(json.dumps(record, indent=1) + "\n")
+    path = args.out / f"{name}.json"
+    path.write_text(json.dumps(record, indent=1) + "\n")
+    wrote(path)
 
 
 def save(args: argparse.Namespace, name: str, figure: Any) -> None:
-    figure.savefig(args.out / f"{name}.png", dpi=120, bbox_inches="tight")
+    path = args.out / f"{name}.png"
+    figure.savefig(path, dpi=120, bbox_inches="tight")
+    wrote(path)
+
+
+def wrote(path: Path) -> None:
+    print(f"Wrote {path}", flush=True)

@@ -1,9 +1,10 @@
 """`Estimate`: a value with its error, cost and status."""
 
 import dataclasses
+import functools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
 import equinox as eqx
@@ -12,13 +13,13 @@ import numpy as np
 import scipy.special
 from jaxtyping import ArrayLike
 
-from . import trees
 from .cost import Cost
 from .logspace import log_ratio, log_sum, namespace
-from .status import EXPLANATIONS, NONE, Objection
+from .status import CAUSES, EXPLANATIONS, NONE, Objection
 
 _MIN_EFFECTIVE_REPLICAS = 10
 _MAX_SHARE = 0.2
+_SHOWN = 8  # Members of a batch that its `repr` lists.
 
 
 class AbstractDetails(eqx.Module):
@@ -33,7 +34,16 @@ class AbstractDetails(eqx.Module):
 
     def explanation(self, objection: Objection, estimate: "Estimate") -> str | None:
         """What led to one of those objections and what would help, if it knows more than usual."""
+        advice = self.advice(estimate) if objection in CAUSES else None
+        return advice and f"{CAUSES[objection]} {advice}"
+
+    def advice(self, estimate: "Estimate") -> str | None:
+        """What would cut the error faster than more replicas would, if anything."""
         return None
+
+    def rows(self, estimate: "Estimate") -> list[dict[str, Any]]:
+        """The diagnostics as a table, usually with a row for each step or stage."""
+        return getattr(self, "table", list)()
 
 
 class Estimate(eqx.Module):
@@ -41,7 +51,8 @@ class Estimate(eqx.Module):
 
     A functional estimator returns one that holds JAX arrays, and works under `jit` and `vmap`. A
     pooled one holds Python floats and integers. `status`, `warnings` and the intervals are
-    computed on the host, so read them outside `jit`.
+    computed on the host, so read them outside `jit`. `vmap` gives a batch, which is a sequence of
+    estimates.
     """
 
     log_value: Any
@@ -185,6 +196,9 @@ class Estimate(eqx.Module):
 
     @property
     def objections(self) -> Objection:
+        """For a batch, those against any of its members."""
+        if self._is_batch:
+            return functools.reduce(operator.or_, (one.objections for one in self), NONE)
         found = Objection(int(self.flags))
         count = int(self.replicas)
         if int(self.survivors) == 0:
@@ -200,16 +214,58 @@ class Estimate(eqx.Module):
     @property
     def status(self) -> Any:
         """`"ok"`, or the name of the gravest objection. A batch gives an array of them."""
-        if np.ndim(self.log_value) > 0:
-            host = jax.device_get(self)
-            return np.array([trees.index(host, i).status for i in range(len(self.log_value))])
+        if self._is_batch:
+            return np.array([one.status for one in self])
         return next((objection.label for objection in self.objections), "ok")
 
     @property
-    def warnings(self) -> tuple[str, ...]:
-        """Every objection, with what to do about it."""
+    def warnings(self) -> tuple[Any, ...]:
+        """Every objection, with what to do about it. A batch gives those of each member."""
+        if self._is_batch:
+            return tuple(one.warnings for one in self)
         own = (self.details or AbstractDetails()).explanation
         return tuple(f"{x.label}: {own(x, self) or EXPLANATIONS[x]}" for x in self.objections)
+
+    def table(self) -> list[dict[str, Any]]:
+        """The method's diagnostics, with a row for each step or stage if it has those."""
+        if self._is_batch:
+            raise ValueError("A batch has no one table. Index it, or pool it by `Estimate.pool`.")
+        host = self.on_host()
+        return [] if host.details is None else host.details.rows(host)
+
+    def explain(self) -> str:
+        """Why the error is what it is: the result, its table, and what would help, as text."""
+        rows, host = self.table(), self.on_host()
+        cells = (
+            [list(rows[0]), *([f"{x:.4g}" for x in row.values()] for row in rows)] if rows else []
+        )
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        table = ["  ".join(map(str.rjust, line, widths)) for line in cells]
+        advice = host.details and host.details.advice(host)
+        usual = f"{host.effective_replicas:.1f} of {host.replicas:,} replicas are effective."
+        remarks = host.warnings or [advice or f"{usual} More of them would cut the error."]
+        return "\n".join([repr(host), *table, *remarks])
+
+    @property
+    def _is_batch(self) -> bool:
+        return np.ndim(self.log_value) > 0
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __len__(self) -> int:
+        if not self._is_batch:
+            raise TypeError("This is one estimate, not a batch such as `jax.vmap` makes.")
+        return len(self.log_value)
+
+    def __getitem__(self, where: Any) -> Self:
+        """Members of a batch, by a number, a slice or a mask."""
+        if isinstance(where, int) and not -len(self) <= where < len(self):
+            raise IndexError(f"There is no member {where} in a batch of {len(self)} estimates.")
+        return jax.tree.map(lambda leaf: leaf[where] if np.ndim(leaf) else leaf, self)
+
+    def __iter__(self) -> Iterator[Self]:
+        return map(jax.device_get(self).__getitem__, range(len(self)))
 
     def replace(self, **fields: Any) -> "Estimate":
         return dataclasses.replace(self, **fields)
@@ -244,15 +300,19 @@ class Estimate(eqx.Module):
         return jax.tree.map(widen, self)
 
     @staticmethod
-    def pool(estimates: Sequence["Estimate"]) -> "Estimate":
-        """Join independent runs of one estimator as if they had been one run."""
-        if not estimates:
+    def pool(estimates: Iterable["Estimate"]) -> "Estimate":
+        """Join independent runs of one estimator, in a list or a batch, as if they were one run."""
+        parts = [Estimate.pool(one) if one._is_batch else one.on_host() for one in estimates]
+        if not parts:
             raise ValueError("Cannot pool an empty list of estimates.")
-        return _pool([estimate.on_host() for estimate in estimates])
+        return _pool(parts)
 
     def __repr__(self) -> str:
-        if isinstance(self.log_value, jax.core.Tracer) or np.ndim(self.log_value) > 0:
+        if isinstance(self.log_value, jax.core.Tracer):
             return f"Estimate(log_value={self.log_value!r})"
+        if self._is_batch:
+            lines = [*map(repr, self[:_SHOWN]), *["..."] * (len(self) > _SHOWN)]
+            return "\n".join([f"A batch of {len(self)} estimates:", *lines]).replace("\n", "\n  ")
         low, high = (format_log(float(end)) for end in self.log_interval())
         value = f"{format_log(float(self.log_value))} ± {100 * float(self.rel_error):.2g} %"
         body = f"{value}, 95 % in [{low}, {high}]" if self.survivors else f"0, 95 % below {high}"

@@ -11,6 +11,17 @@ from jaxtyping import Array, ArrayLike, Float, Key, PyTree
 from .cost import Cost
 
 
+def one_number(what: str, value: ArrayLike) -> Float[Array, ""]:
+    """What a user's function gave for one position, as a scalar."""
+    value = jnp.asarray(value, float)
+    if value.size != 1:
+        raise ValueError(
+            f"{what} has shape {value.shape} for one position. "
+            "It must be one number: sum over the coordinates."
+        )
+    return value.reshape(())
+
+
 class Point(eqx.Module):
     """A position with its density under one target: `base * factor`.
 
@@ -29,7 +40,7 @@ class Point(eqx.Module):
         position: PyTree, log_base: ArrayLike, log_factor: ArrayLike, memo: PyTree = None
     ) -> "Point":
         """The result of one call of a model. NaN becomes zero density, and is counted."""
-        base, factor = jnp.asarray(log_base, float), jnp.asarray(log_factor, float)
+        base, factor = one_number("`log_base`", log_base), one_number("The log density", log_factor)
         nan = jnp.isnan(base) | jnp.isnan(factor)
         base, factor = jnp.where(nan, 0, base), jnp.where(nan, -jnp.inf, factor)
         return Point(position, base, factor, Cost.of(1, nans=nan), memo)

@@ -32,15 +32,23 @@ NONE = Objection(0)
 CURED_BY_SAMPLES = Objection.NO_EVENTS | Objection.FEW_EVENTS
 STOPPED_EARLY = Objection.INTERRUPTED | Objection.MAX_SECONDS | Objection.MAX_CALLS
 
+# Without a remedy, for a method that knows a better one than `EXPLANATIONS` does.
+CAUSES = {
+    Objection.NO_EVENTS: "No replica reached the target, so there is at most an upper bound.",
+    Objection.HEAVY_TAIL: "The weights have a heavy tail, so the error bar may be too small.",
+    Objection.FEW_EVENTS: (
+        "A few replicas carry the estimate, so its error bar is itself uncertain."
+    ),
+}
+
 EXPLANATIONS = {
     Objection.NAN: "The model returned NaN for some inputs. Make it finite everywhere.",
     Objection.INVALID_PATH: (
         "This method's assumptions do not hold: the path is not nested or not smooth, the ladder "
-        "does not begin at its start, or a bound is false."
+        "does not span it, or a bound is false. `rarejax.runner.check` names a mistake in a path."
     ),
     Objection.NO_EVENTS: (
-        "No replica reached the target, so there is at most an upper bound. "
-        "Allow more work or use a method for rarer events."
+        f"{CAUSES[Objection.NO_EVENTS]} Allow more work or use a method for rarer events."
     ),
     Objection.STUCK: "The chains did not move. Use smaller steps or another kernel.",
     Objection.POOR_OVERLAP: (
@@ -51,13 +59,8 @@ EXPLANATIONS = {
         "The chains have not forgotten where they began, so the estimate may be biased. "
         "Use longer chains."
     ),
-    Objection.HEAVY_TAIL: (
-        "The weights have a heavy tail, so the error bar may be too small. "
-        "Use a wider proposal or more stages."
-    ),
-    Objection.FEW_EVENTS: (
-        "A few replicas carry the estimate, so its error bar is itself uncertain. Allow more work."
-    ),
+    Objection.HEAVY_TAIL: f"{CAUSES[Objection.HEAVY_TAIL]} Use a wider proposal or more stages.",
+    Objection.FEW_EVENTS: f"{CAUSES[Objection.FEW_EVENTS]} Allow more work.",
     Objection.UNRESOLVED: (
         "The part that the mixture does not cover could not be pinned down, "
         "so the true value may be higher. Allow more work."

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Key, PyTree
 
 from .cost import Cost
 from .noise import normal
-from .path import AbstractPath, Point
+from .path import AbstractPath, Point, one_number
 
 
 class _Normal(eqx.Module):
@@ -20,15 +20,6 @@ class _Normal(eqx.Module):
 
 def _log_normal(position: Float[Array, " dim"]) -> Float[Array, ""]:
     return -0.5 * jnp.sum(position**2)
-
-
-def _scalar(name: str, value: Array) -> Float[Array, ""]:
-    value = jnp.asarray(value, float)
-    if value.size != 1:
-        raise ValueError(
-            f"`{name}` returned shape {value.shape} for one position. It must return one number."
-        )
-    return value.reshape(())
 
 
 class Tempering(AbstractPath):
@@ -66,8 +57,8 @@ class Tempering(AbstractPath):
         return self.sample_base(key)
 
     def evaluate(self, position: PyTree, eta: Float[Array, ""]) -> Point:
-        log_base = _scalar("log_base", self.log_base(position))
-        memo = _scalar("log_likelihood", self.log_likelihood(position))
+        log_base = one_number("`log_base`", self.log_base(position))
+        memo = one_number("`log_likelihood`", self.log_likelihood(position))
         memo = jnp.where(log_base == -jnp.inf, -jnp.inf, memo)  # It need not be defined there.
         broken = jnp.isnan(log_base) | ~(memo < jnp.inf)
         log_base, memo = jnp.where(broken, 0, log_base), jnp.where(broken, -jnp.inf, memo)

@@ -20,6 +20,11 @@ def index(tree: T, where: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[where], tree)
 
 
+def traced(*values: Any) -> bool:
+    """Whether any of these is known only once compiled code runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
 def zeros(function: Callable[[], T]) -> T:
     """Zeros in the shape of `function()`, which is not run."""
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function))

@@ -81,7 +81,8 @@ def divide_and_conquer(
     own = terms[labels, np.arange(len(labels))] - jax.nn.log_softmax(mixture.log_weights)[labels]
     log_values = outcomes.log_value - own - np.log(counts)[labels]
     log_values = jnp.where(jnp.argmax(terms, axis=0) == labels, log_values, -jnp.inf)
-    return Estimate.from_replicas(log_sum(log_values.reshape(num_replicas, -1), 1), outcomes.cost)
+    log_values = log_sum(log_values.reshape(num_replicas, -1), 1)
+    return Estimate.from_replicas(log_values, outcomes.cost, details=WeightTail.of(log_values))
 
 
 def log_gain(estimate: Estimate) -> ArrayLike:

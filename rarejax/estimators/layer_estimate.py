@@ -32,6 +32,8 @@ class LayerDetails(AbstractDetails):
     drift: Any  # The log estimate from the second halves, less that from the first.
     drift_variance: Any
     bias: Any  # A known systematic error of the log estimate, which pooling does not shrink.
+    etas: Any
+    acceptance: Any
 
     @property
     def log_constants(self) -> Any:
@@ -50,6 +52,17 @@ class LayerDetails(AbstractDetails):
         biased = abs(self.bias) / self.chunks > 1.01 * estimate.rel_error
         found = Objection.POOR_MIXING if slow or drifting else NONE
         return found | Objection.POOR_OVERLAP if biased else found
+
+    def rows(self, estimate: Estimate) -> list[dict[str, Any]]:
+        """`effective` is about the number of independent samples in one chain."""
+        columns = {
+            "eta": self.etas / self.chunks,
+            "ratio": np.exp(np.diff(self.log_constants, prepend=0)),
+            "acceptance": self.acceptance / self.chunks,
+            "effective": 2 * self.chunks / np.maximum(self.between, 1e-9),
+        }
+        rows = np.column_stack(list(columns.values())).tolist()
+        return [dict(zip(columns, row, strict=True)) for row in rows]
 
 
 def average(means: Any, alive: Array) -> Any:
@@ -127,6 +140,8 @@ def summarize(
         jnp.nan_to_num(drift, posinf=0, neginf=0),
         drift_error**2,
         bias,
+        ladder.etas[: len(between)],
+        centre["acceptance"],
     )
     result = estimate(
         total,
@@ -139,7 +154,7 @@ def summarize(
     thin = (crossings < _MIN_CROSSINGS) | (count < 0.75 * len(alive))
     return (
         result.objecting(Objection.NAN, layers.cost.nans > 0)
-        .objecting(Objection.INVALID_PATH, cut_short | ~ladder.starts(path))
+        .objecting(Objection.INVALID_PATH, cut_short | ~ladder.spans(path))
         .objecting(Objection.STUCK, (count > 0) & jnp.any(centre["acceptance"] == 0))
         .objecting(Objection.POOR_OVERLAP, thin)
     )

@@ -152,7 +152,7 @@ def run_layers(
     climb adds an eighth to that and the burn-in a quarter. Stage 0 is drawn exactly at each step.
     """
     etas, scales = ladder.etas[:num_stages], ladder.step_scales[:num_stages]
-    half = jnp.maximum((jnp.max(ladder.steps) + 1) // 2, 1)
+    half = jnp.maximum((jnp.max(ladder.for_chains().steps) + 1) // 2, 1)
     keys = replica_keys(key, replica_count(num_replicas))
     keys = jax.vmap(lambda key: jr.split(key, 4), out_axes=1)(keys)
 

@@ -16,6 +16,7 @@ from ..kernels.base import AbstractKernel
 from .bridges import Bridge, bridge_fixed_point, optimal_terms
 from .linked_runs import LinkedSampler, Runs
 from .stages import Stages
+from .tail import WeightTail
 
 
 def summarize(sampler: LinkedSampler, finished: Runs) -> Estimate:
@@ -51,7 +52,7 @@ def linked_importance(
     draws. On a nested path the estimate is unbiased however short the chains, provided that the
     ladder was chosen with another key. On other paths it is low by the chance that a run made
     backwards from the target would find no link. Long chains make that negligible, and `status`
-    objects where it may not be. `details.table()` describes each stage.
+    objects where it may not be. `explain()` describes each stage.
 
     >>> from rarejax import core, kernels
     >>> path = core.ScoreLevels(core.LimitState(lambda x: 2 - x[0], 1))  # Q(2) = 0.0228.
@@ -59,8 +60,13 @@ def linked_importance(
     >>> print(f"{linked_importance(0, path, kernels.CrankNicolson(0.5), ladder).value:.2f}")
     0.02
     """
+    ladder = ladder.for_chains()
     sampler = LinkedSampler(path, kernel, ladder, bridge)
-    return summarize(sampler, sampler.advance(sampler.start(replica_keys(key, num_replicas))))
+    finished = sampler.advance(sampler.start(replica_keys(key, num_replicas)))
+    estimate, tail = summarize(sampler, finished), WeightTail.of(finished.runs.log_weight)
+    assert isinstance(estimate.details, Stages)
+    estimate = estimate.replace(details=estimate.details.run_with(ladder, tail))
+    return estimate.objecting(Objection.INVALID_PATH, ~ladder.spans(path))
 
 
 @checked
@@ -80,7 +86,7 @@ def bridged_linked_importance(
     The draws must be exact and independent. The estimate is consistent, not unbiased; but unlike
     plain LIS it needs no long chains on a path that is not nested.
     """
-    forward_key, backward_key = jr.split(key)
+    (forward_key, backward_key), ladder = jr.split(key), ladder.for_chains()
     count = len(jax.tree.leaves(target_draws)[0])
     there = LinkedSampler(path, kernel, ladder, bridge)
     back = LinkedSampler(path, kernel, ladder.reversed(), bridge)
@@ -99,5 +105,5 @@ def bridged_linked_importance(
         Estimate.from_error(log_value, error, replicas)
         .charged(cost)
         .objecting(Objection.POOR_OVERLAP, fewest < 10)
-        .objecting(Objection.INVALID_PATH, ~ladder.starts(path))
+        .objecting(Objection.INVALID_PATH, ~ladder.spans(path))
     )

@@ -19,6 +19,7 @@ from ..kernels.base import AbstractKernel
 from ..kernels.repeat import Repeat
 from .sequential import Population
 from .stages import Stages
+from .weights import WeightLog
 
 
 def first_population(key: Key[Array, ""], path: AbstractPath, size: int) -> Population:
@@ -76,9 +77,12 @@ class ParticleSampler(eqx.Module):
 
     def advance(self, key: Key[Array, ""], ascent: Ascent, j: Int[Array, ""]) -> Ascent:
         """From stage `j - 1` to stage `j`."""
+        climbed = climb(ascent.population, self.path, self.ladder.etas[j])
+        return self._settle(key, ascent, climbed, j)
+
+    def _settle(self, key: Array, ascent: Ascent, population: Population, j: Array) -> Ascent:
         resample_key, move_key = jr.split(jr.fold_in(key, j))
         eta, steps = self.ladder.etas[j], self.ladder.steps[j]
-        population = climb(ascent.population, self.path, eta)
         overlap = effective_size(population.log_weights) / len(population.log_weights)
         if self.resample_below is not None:
             population = population.resampled(resample_key, self.resample_below)
@@ -91,11 +95,20 @@ class ParticleSampler(eqx.Module):
             ascent.overlap.at[j - 1].set(overlap),
         )
 
-    def run(self, key: Key[Array, ""], size: int) -> Ascent:
-        step = lambda j, ascent: self.advance(key, ascent, j)  # noqa: E731
-        return lax.fori_loop(1, self.ladder.size, step, self.start(key, size))
+    def run(self, keys: Key[Array, " populations"], size: int) -> tuple[Ascent, WeightLog]:
+        """Take independent populations up the whole ladder."""
 
-    def summarize(self, ascents: Ascent) -> Estimate:
+        def step(j: Array, carry: tuple[Ascent, WeightLog]) -> tuple[Ascent, WeightLog]:
+            (ascents, record), eta = carry, self.ladder.etas[j]
+            new = jax.vmap(lambda one: climb(one, self.path, eta))(ascents.population)
+            record = record.after(j - 1, new.log_constant, new.log_weights, self.resample_below)
+            return jax.vmap(self._settle, (0, 0, 0, None))(keys, ascents, new, j), record
+
+        first = jax.vmap(lambda key: self.start(key, size))(keys)
+        record = WeightLog.empty(len(self.ladder.etas), (len(keys), size))
+        return lax.fori_loop(1, self.ladder.size, step, (first, record))
+
+    def summarize(self, ascents: Ascent, record: WeightLog) -> Estimate:
         """The estimate from a batch of independent populations."""
 
         def log_losses(population: Population) -> Array:
@@ -108,12 +121,14 @@ class ParticleSampler(eqx.Module):
             overlap=ascents.overlap,
         )
         cost: Cost = ascents.population.cost
+        log_values = ascents.log_constants[:, self.ladder.size - 1]
+        weights = record.closed(self.ladder.size - 1, log_values, ascents.population.log_weights)
         return Estimate.from_replicas(
-            ascents.log_constants[:, self.ladder.size - 1],
+            log_values,
             cost,
             log_losses=jax.vmap(log_losses)(ascents.population),
-            details=stages,
-        ).objecting(Objection.INVALID_PATH, ~(self.path.nested & self.ladder.starts(self.path)))
+            details=stages.run_with(self.ladder, weights),
+        ).objecting(Objection.INVALID_PATH, ~(self.path.nested & self.ladder.spans(self.path)))
 
 
 @checked
@@ -135,8 +150,7 @@ def sequential_monte_carlo(
     """
     below = None if resample_below is None else jnp.asarray(resample_below, float)
     sampler = ParticleSampler(path, kernel, ladder, below)
-    keys = replica_keys(key, num_replicas)
-    return sampler.summarize(jax.vmap(lambda key: sampler.run(key, num_particles))(keys))
+    return sampler.summarize(*sampler.run(replica_keys(key, num_replicas), num_particles))
 
 
 @checked

@@ -60,15 +60,19 @@ class Samples(eqx.Module):
         return self.estimate.details.pareto_k(self.estimate)
 
     def expectation(
-        self, statistic: Callable[[PyTree], ArrayLike], *, self_normalized: bool = True
-    ) -> tuple[Array, Array]:
-        """The mean of a statistic of any sign and shape, and its standard error.
+        self, statistic: Callable[[PyTree], PyTree], *, self_normalized: bool = True
+    ) -> tuple[PyTree, ...]:
+        """The mean of a statistic, which may give any pytree, and its standard error.
 
         Dividing by the sum of the weights needs no normalizing constant, and has a bias that falls
         as one over the samples. The plain form is the unbiased integral against the density as
         given. With no weight above zero, the self-normalized mean is NaN.
         """
-        values = jnp.asarray(jax.vmap(statistic)(self.positions), float)
+        values, structure = jax.tree.flatten(jax.vmap(statistic)(self.positions))
+        pairs = [self._mean(jnp.asarray(leaf, float), self_normalized) for leaf in values]
+        return tuple(jax.tree.unflatten(structure, leaves) for leaves in zip(*pairs, strict=True))
+
+    def _mean(self, values: Array, self_normalized: bool) -> tuple[Array, Array]:
         log_weights = self.log_weights.reshape(-1, *[1] * (values.ndim - 1))
         weights = jnp.exp(log_ratio(log_weights, self.estimate.log_value))
         terms = weights * jnp.where(weights > 0, values, 0)

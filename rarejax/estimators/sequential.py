@@ -12,8 +12,10 @@ from jaxtyping import Array, ArrayLike, Float, Int, Key, PyTree
 from ..core import trees
 from ..core.cost import Cost
 from ..core.logspace import effective_size, log_mean, log_ratio, log_sum
+from .weights import WeightLog, wants_resampling
 
 Advance = Callable[[Key[Array, ""], PyTree, Int[Array, ""]], tuple[PyTree, Float[Array, ""], Cost]]
+_MOST_ROWS = 256  # In the record of a run. With more steps, a row stands for a stretch of them.
 
 
 class Population(eqx.Module):
@@ -47,8 +49,7 @@ class Population(eqx.Module):
     def resampled(self, key: Key[Array, ""], below: ArrayLike = 1.0) -> "Population":
         """Resample if the effective share of particles is under `below`."""
         size = len(self.log_weights)
-        effective = effective_size(self.log_weights)
-        wanted = (effective < below * size) & (effective > 0)
+        wanted = wants_resampling(effective_size(self.log_weights), size, below)
         parents = jnp.where(wanted, systematic(key, self.log_weights), jnp.arange(size))
         log_weights = jnp.where(wanted, 0, self.log_weights)
         particles = trees.index(self.particles, parents)
@@ -74,27 +75,33 @@ def systematic(
 
 
 def evolve(
-    key: Key[Array, ""],
-    population: Population,
+    keys: Key[Array, " populations"],
+    populations: Population,
     advance: Advance,
     num_steps: int | Int[Array, ""],
-    *,
-    resample_below: ArrayLike | None = 0.5,
-    first_step: int | Int[Array, ""] = 0,
-) -> Population:
-    """Take a population through steps `first_step` to `num_steps - 1`.
+    resample_below: ArrayLike | None,
+) -> tuple[Population, WeightLog]:
+    """Take a batch of independent populations through `num_steps` steps.
 
     `advance(key, particle, step)` moves one particle, and returns it with the log of its
     incremental weight and the cost. Before each step the particles are resampled if their effective
     share is under `resample_below`; `None` never resamples. A population that dies stays at zero.
     """
-    size = len(population.log_weights)
+    shape = populations.log_weights.shape
+    room = min(max(num_steps, 1), _MOST_ROWS) if isinstance(num_steps, int) else _MOST_ROWS
 
-    def step(t: Array, population: Population) -> Population:
+    def one(key: Array, population: Population, t: Array) -> Population:
         resample_key, move_key = jr.split(jr.fold_in(key, t))
         if resample_below is not None:
             population = population.resampled(resample_key, resample_below)
-        moved = jax.vmap(advance, (0, 0, None))(jr.split(move_key, size), population.particles, t)
+        own_keys = jr.split(move_key, shape[1])
+        moved = jax.vmap(advance, (0, 0, None))(own_keys, population.particles, t)
         return population.reweighted(*moved)
 
-    return lax.fori_loop(first_step, num_steps, step, population)
+    def step(t: Array, carry: tuple[Population, WeightLog]) -> tuple[Population, WeightLog]:
+        batch = jax.vmap(one, (0, 0, None))(keys, carry[0], t)
+        below = None if resample_below is None else resample_below * (t + 1 < num_steps)
+        row = t * room // jnp.maximum(num_steps, room)
+        return batch, carry[1].after(row, batch.log_constant, batch.log_weights, below)
+
+    return lax.fori_loop(0, num_steps, step, (populations, WeightLog.empty(room, shape)))

@@ -174,7 +174,7 @@ def _estimate(
     count: int,
     summed: bool,
 ) -> Estimate:
-    steps = jnp.maximum(jnp.sum(ladder.steps[:stages]), 8)
+    steps = jnp.maximum(jnp.sum(ladder.for_chains().steps[:stages]), 8)
     keys = jax.vmap(lambda key: jr.split(key, _LEARNING_ROUNDS + 2), out_axes=1)(
         replica_keys(key, count)
     )
@@ -224,7 +224,7 @@ def _estimate(
         estimate(sums["shares"][:, -1])
         .replace(calls=cost.calls, work=cost.work, losses=losses)
         .objecting(Objection.NAN, cost.nans > 0)
-        .objecting(Objection.INVALID_PATH, (ladder.size > stages) | ~ladder.starts(path))
+        .objecting(Objection.INVALID_PATH, (ladder.size > stages) | ~ladder.spans(path))
         .objecting(Objection.STUCK, stuck)
         .objecting(Objection.POOR_MIXING, centre["passages"] < _MIN_PASSAGES)
     )

@@ -3,6 +3,7 @@
 from .constraints import dc_free, hard_square, ising, no_isolated_bit, run_length, weight_limited
 from .factor_graph import FactorGraph
 from .gibbs import RectangleGibbs, SiteGibbs, TreeGibbs
+from .infinite import capacity
 from .markov import MarkovSource, run_length_capacity
 from .model import Factor, Grid
 from .partition import output_density, partition_function
@@ -19,6 +20,7 @@ __all__ = [
     "SiteGibbs",
     "Softening",
     "TreeGibbs",
+    "capacity",
     "dc_free",
     "hard_square",
     "information_rate",

@@ -39,11 +39,18 @@ class AbstractGibbs(AbstractKernel):
                 f"{type(self).__name__} needs the factors, which a {type(target).__name__} hides. "
                 "Give it a `Grid`, or the path `Softening(grid)`."
             )
-        point = target(self.sweep(key, grid, point.position))
+        if any(grid.periodic):
+            old = jnp.asarray(point.position)
+            sites = old.at[grid.folding].set(self.sweep(key, grid.folded(), old[grid.folding]))
+        else:
+            sites = self.sweep(key, grid, point.position)
+        point = target(sites)
         return point, StepInfo(jnp.ones(()), point.cost)
 
 
 def _refuse_limits(grid: Grid) -> None:
+    if any(grid.periodic):
+        raise ValueError("`sweep` takes a free boundary. Use `step`, or sweep `grid.folded()`.")
     if grid.limited:
         raise ValueError("This sampler does not keep the grid's weight limits. Use RectangleGibbs.")
 

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,9 +12,11 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Key
 
-from ..core.estimate import Estimate
+from ..core.estimate import AbstractDetails, Estimate
 from ..core.ladder import Ladder
+from ..core.status import NONE, Objection
 from ..estimators.multilayer import multilayer_importance
+from ..estimators.weights import ParticleWeights
 from ..runner.budget import Budget
 from ..runner.gather import WithKey, chunks
 from ..runner.pilot import tune_ladder
@@ -23,7 +25,7 @@ from .model import Grid
 from .single_layer import harmonic_mean, source_mean, tree_harmonic_mean
 from .softening import Softening
 from .strips import layout, strip_importance
-from .trellis import entries
+from .trellis import MAX_ENTRIES, entries
 
 # Effort is counted in entries of strip tables, each of which takes a few nanoseconds on a CPU.
 _CHUNK_EFFORT = 3e7
@@ -31,6 +33,13 @@ _MAX_REPLICA_EFFORT = 4e8
 _DEFAULT_EFFORT = 2e10
 _SWEEP_EFFORT = 50  # Of one site in a Gibbs sweep.
 _MAX_PARTICLES = 2**16
+_FIRST_PARTICLES = 32  # Enough for most models. Each further number costs a compilation.
+_SMALL_VARIANCE = 0.5  # Of a replica. Below it, more replicas gain as much as more particles.
+_PILOT_REPLICAS = 16
+_PILOT_SHARE = 0.15  # Of a limit on seconds, for one trial.
+_EFFORT_A_SECOND = 1e8  # A nominal pace, since the clock must not shape a plan.
+_WORTH_A_TRIAL = 5e9  # A run of this effort takes several times as long as a compilation.
+_CLEAR_GAIN = 0.6  # A trial measures a variance to about a third, so a smaller gain may be luck.
 _OPTIONS = {
     "strips": ("width", "look_ahead"),
     "multilayer": ("kernel",),
@@ -72,12 +81,41 @@ class Method:
         return (cols * (entries(grid, width + look_ahead) * counts + 16) + 64) * rows / width
 
 
+class StripDetails(AbstractDetails):
+    """What the pilot chose, and the weights that came of it."""
+
+    width: int = eqx.field(static=True)
+    look_ahead: int = eqx.field(static=True)
+    particles: int = eqx.field(static=True)
+    weights: ParticleWeights | None  # `None` if sides with unequal numbers of strips were pooled.
+
+    def merge(self, other: Self) -> Self:
+        weights = self.weights and other.weights and self.weights.merge(other.weights)
+        return dataclasses.replace(self, weights=weights)
+
+    def objections(self, estimate: Estimate) -> Objection:
+        return self.weights.objections(estimate) if self.weights else NONE
+
+    def advice(self, estimate: Estimate) -> str | None:
+        if relative_variance(estimate) < 2 * _SMALL_VARIANCE:
+            return None
+        return (
+            f"The strips foresee too little with `look_ahead={self.look_ahead}`. Raise the limit "
+            "on calls or seconds, which lets the pilot look further, or pass a larger one."
+        )
+
+    def rows(self, estimate: Estimate) -> list[dict[str, Any]]:
+        chosen = {"width": self.width, "look_ahead": self.look_ahead, "particles": self.particles}
+        return [row | chosen for row in (self.weights.rows(estimate) if self.weights else [{}])]
+
+
 class Tuned(eqx.Module):
     """`estimator(key, grid)` estimates `(Z / exp(log_offset)) ** power`, of any like grid."""
 
     estimator: Callable[[Key[Array, ""], Grid], Estimate]
     log_offset: float = eqx.field(static=True, default=0.0)
     power: int = eqx.field(static=True, default=1)
+    settings: tuple[int, int, int] | None = eqx.field(static=True, default=None)  # Of strips.
 
     def finish(self, estimate: Estimate) -> Estimate:
         """The estimate of Z. Runs on the host."""
@@ -91,26 +129,39 @@ class Tuned(eqx.Module):
                 work=estimate.work,
                 flags=int(estimate.objections),
             ).on_host()
+        if self.settings is not None:
+            estimate = estimate.replace(details=StripDetails(*self.settings, estimate.details))  # type: ignore[arg-type]
         return estimate.scaled(self.log_offset)
 
 
 def oriented(grid: Grid) -> Grid:
-    """The grid or its transpose, whichever has the cheaper strips."""
+    """The grid with a free boundary, or its transpose if that has the cheaper strips."""
     if not isinstance(grid, Grid):
         raise TypeError(f"Expected a Grid, such as hard_square(10, 10), but got {grid!r}.")
+    grid = grid.folded()
     down, across = zip(grid.reach, grid.shape, strict=True)
     return grid.transposed() if across > down else grid
 
 
-def enough_particles(spread: Callable[[int], float], effort: float, budget: Budget) -> int:
-    """The fewest particles for which `spread`, the relative variance of a replica, is small."""
-    particles = 8
-    while True:
+def _most_particles(effort: float, budget: Budget) -> float:
+    """That a replica may have, if each costs this effort."""
+    timely = (budget.max_seconds or math.inf) * _EFFORT_A_SECOND * _PILOT_SHARE / _PILOT_REPLICAS
+    return max(min(min(_MAX_REPLICA_EFFORT, timely) / effort, _MAX_PARTICLES), 8)
+
+
+def enough_particles(
+    spread: Callable[[int], float], effort: float, budget: Budget, particles: int = 8
+) -> int:
+    """The fewest particles for which `spread`, the relative variance of a replica, is small.
+
+    A number that cannot be raised any further is returned without a trial.
+    """
+    while (room := _most_particles(effort, budget) / particles) >= 2 and not budget.exhausted:
         budget.show(f"pilot, {particles} particles")
-        room = min(_MAX_REPLICA_EFFORT / effort, _MAX_PARTICLES) / particles
-        if spread(particles) < 0.5 or room < 2 or budget.exhausted:
-            return particles
+        if spread(particles) < _SMALL_VARIANCE or budget.exhausted:
+            break
         particles *= int(min(room, 8))
+    return particles
 
 
 def relative_variance(estimate: Estimate) -> float:
@@ -160,23 +211,96 @@ def size_by_pilot(
     return Tuned(eqx.Partial(tree_harmonic_mean, kernel=tree, safe=safe, **sizes), power=-1)
 
 
-def _strips(key: Array, method: Method, grid: Grid, budget: Budget) -> Tuned:
-    effort, pilots = method.particle_effort(grid), []
+class _Trial(NamedTuple):
+    method: Method  # With its width and look-ahead.
+    effort: float  # Of one particle.
+    particles: int
+    estimate: Estimate
 
-    def replicas(particles: int) -> int:
-        return int(np.clip(_CHUNK_EFFORT / effort / particles, 2, 64))
+    @property
+    def log_variance(self) -> float:
+        """Of the log of a replica. Few replicas understate a large one, which the weights show."""
+        if not self.estimate.survivors:
+            return float(_PILOT_REPLICAS)
+        weights = self.estimate.details
+        assert isinstance(weights, ParticleWeights)
+        observed = math.log1p(relative_variance(self.estimate))
+        return max(observed, weights.variance / self.estimate.replicas)
+
+    def cost(self, budget: Budget) -> float:
+        """The effort for a relative error of 1, with the best number of particles."""
+        needed = self.particles * self.log_variance
+        best = np.clip(needed / _SMALL_VARIANCE, 8, _most_particles(self.effort, budget))
+        return float(self.effort * best * math.expm1(min(needed / best, 50)))
+
+
+def _replicas(effort: float, particles: int) -> int:
+    return int(np.clip(_CHUNK_EFFORT / effort / particles, 2, 64))
+
+
+def _try(key: Array, method: Method, grid: Grid, budget: Budget, particles: int = 0) -> _Trial:
+    effort = method.particle_effort(grid)
+    particles = particles or int(min(_FIRST_PARTICLES, _most_particles(effort, budget)))
+    count = _replicas(effort, particles)
+    estimator = WithKey(strips(method, particles, count).estimator, grid)
+    some = itertools.islice(
+        chunks(jr.fold_in(key, particles), estimator), -(-_PILOT_REPLICAS // count)
+    )
+    estimate = Estimate.pool(some)
+    budget.charge(estimate)
+    return _Trial(method, effort, particles, estimate)
+
+
+def _neighbours(asked: Method, tried: Method, grid: Grid, budget: Budget) -> list[Method]:
+    """Layouts one row larger, in what the user left open, whose trial is affordable."""
+    width, look_ahead = layout(grid, tried.width, tried.look_ahead)
+    if grid.limited or entries(grid, width + look_ahead + 1) > MAX_ENTRIES:
+        return []
+    larger = [Method("strips", width, look_ahead + 1)] if asked.look_ahead is None else []
+    larger += [Method("strips", width + 1, look_ahead)] if asked.width is None else []
+    return [one for one in larger if _most_particles(one.particle_effort(grid), budget) > 8]
+
+
+def _best_layout(key: Array, asked: Method, grid: Grid, budget: Budget) -> _Trial:
+    """Add rows to a cheap layout while that pays, and while the run is long enough to repay it."""
+    best = _try(key, Method("strips", *layout(grid, asked.width, asked.look_ahead)), grid, budget)
+    while True:
+        calls = budget.calls_left * best.effort * (best.method.width or 1) / grid.shape[0]
+        allowed = min(calls, (budget.max_seconds or math.inf) * _EFFORT_A_SECOND)
+        needed = best.cost(budget) / budget.rel_error**2 if budget.rel_error else math.inf
+        if min(needed, allowed) < _WORTH_A_TRIAL:
+            return best
+        for method in _neighbours(asked, best.method, grid, budget):
+            if budget.exhausted:
+                return best
+            budget.show(f"pilot, width {method.width}, look-ahead {method.look_ahead}")
+            if (trial := _try(key, method, grid, budget)).cost(budget) < _CLEAR_GAIN * best.cost(
+                budget
+            ):
+                best = trial
+                break
+        else:
+            return best
+
+
+def _strips(key: Array, asked: Method, grid: Grid, budget: Budget) -> Tuned:
+    trials = [_best_layout(key, asked, grid, budget)]
+    method, effort, first, _ = trials[0]
 
     def spread(particles: int) -> float:
-        count = replicas(particles)
-        estimator = WithKey(strips(method, particles, count).estimator, grid)
-        some = itertools.islice(chunks(jr.fold_in(key, particles), estimator), -(-16 // count))
-        pilots.append(Estimate.pool(list(some)))
-        budget.charge(pilots[-1])
-        return relative_variance(pilots[-1])
+        if particles > first:
+            trials.append(_try(key, method, grid, budget, particles))
+        return math.expm1(trials[-1].log_variance)
 
-    particles = enough_particles(spread, effort, budget)
-    log_offset = float(np.float32(pilots[-1].log_value)) if pilots[-1].survivors else 0.0
-    return strips(method, particles, replicas(particles), log_offset)
+    particles, pilot = enough_particles(spread, effort, budget, first), trials[-1].estimate
+    if budget.max_calls == asked.default_calls(grid):  # It stands for a time, and calls now differ.
+        budget.max_calls = method.default_calls(grid) + budget.calls * (
+            effort > asked.particle_effort(grid)
+        )
+    log_offset = float(np.float32(pilot.log_value)) if pilot.survivors else 0.0
+    tuned = strips(method, particles, _replicas(effort, particles), log_offset)
+    settings = (*layout(grid, method.width, method.look_ahead), particles)
+    return dataclasses.replace(tuned, settings=settings)
 
 
 def _layers(

@@ -1,5 +1,6 @@
 """Models on a rectangular grid: local factors, a field, and limits on row and column weights."""
 
+import collections
 import copy
 import numbers
 from collections.abc import Callable, Sequence
@@ -16,6 +17,7 @@ from ..core.path import AbstractTarget, Point
 
 Sites = Int[Array, "rows cols"]
 Limits = tuple[int, int]
+Periodic = bool | tuple[bool, bool]
 MAX_TABLE = 2**22
 T = TypeVar("T")
 
@@ -110,10 +112,10 @@ class Factor(eqx.Module):
         flat = jnp.asarray(self.log_table).ravel()
         return flat.at[pattern].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-    def patterns(self, sites: Sites) -> Sites:
+    def patterns(self, sites: Sites, periodic: tuple[bool, bool] = (False, False)) -> Sites:
         """The index of the pattern at every place."""
         return sum(  # type: ignore[return-value]
-            stride * shifted(sites.astype(jnp.int32), offset, self.alphabet)
+            stride * shifted(sites.astype(jnp.int32), offset, self.alphabet, periodic)
             for stride, offset in zip(self.strides, self.offsets, strict=True)
         )
 
@@ -121,18 +123,55 @@ class Factor(eqx.Module):
         offsets, log_table = _sorted(places, cube, self.edges)
         return changed(self, offsets=offsets, log_table=log_table)
 
+    def folded(self, orders: Sequence[np.ndarray], periodic: tuple[bool, bool]) -> list["Factor"]:
+        """Factors with a free boundary that do the same, once rows and columns are in `orders`."""
+        shape = np.array([len(order) for order in orders])
+        firsts = np.indices(tuple(shape)).reshape(2, -1).T
+        sites = firsts[:, None] + self.offsets
+        fits = np.all(((sites >= 0) & (sites < shape)) | periodic, axis=(1, 2)) | self.edges
+        for axis in np.flatnonzero(periodic).tolist():
+            sites[..., axis] = np.argsort(orders[axis])[sites[..., axis] % shape[axis]]
+        # Placements of one shape make one factor. Its axes may come in another order for each.
+        groups: dict = collections.defaultdict(lambda: collections.defaultdict(list))
+        for first, places in zip(firsts[fits], sites[fits], strict=True):
+            order = _order(places, anchored=self.edges)
+            offsets = tuple(map(tuple, (places[order] - places[order[0]]).tolist()))
+            groups[offsets][tuple(order)].append((*places[order[0]], *first))
+        xp, factors = namespace(self.log_table), []
+        cubes = xp.broadcast_to(self.cube, (*shape, *self.cube.shape[2:]))
+        for offsets, by_order in groups.items():
+            table = 0.0
+            for order, placements in by_order.items():
+                row, col, *first = np.array(placements).T
+                source = np.full(shape, -1)
+                source[row, col] = np.ravel_multi_index(first, shape)
+                flat = cubes.transpose(0, 1, *(i + 2 for i in order)).reshape(shape.prod(), -1)
+                table = table + xp.where(source[..., None] >= 0, flat[source], 0)
+            factors.append(changed(self, offsets=offsets, log_table=table))
+        return factors
+
+
+def _order(places: np.ndarray, anchored: bool) -> list[int]:
+    return sorted(range(len(places)), key=lambda i: (anchored and i > 0, *places[i]))
+
 
 def _sorted(places: np.ndarray, cube: Any, edges: bool) -> tuple[Any, Any]:
     """Sites in a fixed order, so that mirror images of a symmetric model share compiled code."""
-    anchored = edges or cube.shape[:2] != (1, 1)
-    order = sorted(range(len(places)), key=lambda i: (anchored and i > 0, *places[i]))
+    order = _order(places, anchored=edges or cube.shape[:2] != (1, 1))
     offsets = tuple((int(i), int(j)) for i, j in places[order] - places[order[0]])
     return offsets, cube.transpose(0, 1, *(i + 2 for i in order)).reshape(*cube.shape[:2], -1)
 
 
-def shifted(array: Array, offset: tuple[int, int], fill: ArrayLike) -> Array:
-    """`array[i + offset[0], j + offset[1]]` at every `(i, j)`, or `fill` beyond its edges."""
+def shifted(
+    array: Array,
+    offset: tuple[int, int],
+    fill: ArrayLike,
+    periodic: tuple[bool, bool] = (False, False),
+) -> Array:
+    """`array[i + offset[0], j + offset[1]]` at every `(i, j)`, or `fill` beyond a free edge."""
     padding = [(-step, step, 0) for step in offset] + [(0, 0, 0)] * (array.ndim - 2)
+    for axis in np.flatnonzero(periodic).tolist():
+        array, padding[axis] = jnp.roll(array, -offset[axis], axis), (0, 0, 0)
     return jax.lax.pad(array, jnp.asarray(fill, array.dtype), padding)
 
 
@@ -142,10 +181,12 @@ class Grid(AbstractTarget):
     Its sum Z over all arrays counts the valid ones if every weight is 0 or 1.
 
     Args:
-        factors: Local `Factor`s. The boundary is free.
+        factors: Local `Factor`s.
         log_field: The log weight of each symbol, of shape `(alphabet,)` or one for each site.
         row_weights: The least and the most ones that a row of a binary grid may hold.
         column_weights: The same for a column.
+        periodic: Whether the last row neighbours the first, and the last column the first. `True`
+            makes a torus, and a pair a cylinder. Otherwise the boundary is free.
     """
 
     factors: tuple[Factor, ...]
@@ -154,6 +195,7 @@ class Grid(AbstractTarget):
     row_weights: Limits = eqx.field(static=True)
     column_weights: Limits = eqx.field(static=True)
     gaussian: bool = eqx.field(static=True)
+    periodic: tuple[bool, bool] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -164,6 +206,7 @@ class Grid(AbstractTarget):
         log_field: Any = None,
         row_weights: Limits | None = None,
         column_weights: Limits | None = None,
+        periodic: Periodic = False,
     ):
         if not all(isinstance(n, numbers.Integral) and n > 0 for n in (rows, cols)):
             raise ValueError(f"The grid is {rows!r} × {cols!r}. Give two positive integers.")
@@ -185,6 +228,15 @@ class Grid(AbstractTarget):
                 raise ValueError(
                     f"A factor has tables for {factor.log_table.shape[:2]} places. "
                     f"Give one table, or one for each of the {(rows, cols)} sites."
+                )
+        if np.shape(periodic) not in ((), (2,)) or np.asarray(periodic).dtype != bool:
+            raise ValueError(f"`periodic` is {periodic!r}. Give True, False or a pair of them.")
+        self.periodic = tuple(np.broadcast_to(periodic, 2).tolist())
+        for factor in factors:
+            if np.any((np.ptp(factor.offsets, axis=0) >= (rows, cols)) & self.periodic):
+                raise ValueError(
+                    f"The factor on {factor.offsets} would wrap round a {rows} × {cols} grid onto "
+                    "itself. Make a periodic side longer than any factor."
                 )
         self.log_field = namespace(field).broadcast_to(field, (rows, cols, field.shape[-1]))
         self.factors = tuple(
@@ -223,7 +275,8 @@ class Grid(AbstractTarget):
         chosen = sites[..., None] == jnp.arange(self.alphabet)
         field = jnp.sum(jnp.where(chosen, self.log_field, 0), axis=-1)
         rows, cols = np.indices(self.shape)
-        return [field, *(f.lookup(rows, cols, f.patterns(sites)) for f in self.factors)]
+        terms = (f.lookup(rows, cols, f.patterns(sites, self.periodic)) for f in self.factors)
+        return [field, *terms]
 
     def log_weight(self, sites: Sites) -> Float[Array, ""]:
         """log f of one array; `-inf` if it is not valid."""
@@ -263,12 +316,41 @@ class Grid(AbstractTarget):
             log_field=self.log_field.swapaxes(0, 1),
             row_weights=self.column_weights,
             column_weights=self.row_weights,
+            periodic=self.periodic[::-1],
         )
+
+    @property
+    def folding(self) -> tuple[Any, ...]:
+        """The index that puts an array in the order of `folded`."""
+        return np.ix_(
+            *(
+                _ring(n) if ring else np.arange(n)
+                for n, ring in zip(self.shape, self.periodic, strict=True)
+            )
+        )
+
+    def folded(self) -> "Grid":
+        """A grid with a free boundary and the same Z, which is what the methods work on.
+
+        A periodic side is pressed flat: 0, n - 1, 1, n - 2, …. Neighbours are then at most two
+        apart, so factors reach twice as far.
+        """
+        if not any(self.periodic):
+            return self
+        orders = [order.ravel() for order in self.folding]
+        factors = tuple(new for f in self.factors for new in f.folded(orders, self.periodic))
+        field = self.log_field[self.folding]
+        return changed(self, factors=factors, log_field=field, periodic=(False, False))
 
     def turned(self) -> "Grid":
         """The model turned by half a circle."""
         factors = tuple(f.moved(-np.array(f.offsets), f.cube[::-1, ::-1]) for f in self.factors)
         return changed(self, factors=factors, log_field=self.log_field[::-1, ::-1])
+
+
+def _ring(length: int) -> np.ndarray:
+    steps = np.arange(length)
+    return np.where(steps % 2, length - 1 - steps // 2, steps // 2)
 
 
 def beyond(weights: Array, limits: Limits) -> Array:

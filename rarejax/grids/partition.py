@@ -24,7 +24,7 @@ from .single_layer import Overlap
 from .transfer import exact_log_partition
 
 _FALSE_ALARM = 1e-4
-_EXACT_REPLICAS = 2**20  # An exact answer is shown as very many replicas that all agree.
+EXACT_REPLICAS = 2**20  # An exact answer is shown as very many replicas that all agree.
 
 
 def partition_function(
@@ -40,13 +40,14 @@ def partition_function(
     max_seconds: float | None = None,
     progress: bool | None = None,
 ) -> Estimate:
-    """Estimate Z, the sum of f over all arrays. The capacity is `log_value / (size × log 2)` bits.
+    """Estimate Z, the sum of f over all arrays of one grid. For the infinite grid, see `capacity`.
 
     Args:
         method: "strips" (the default, for any model), "multilayer", "tree", "harmonic", or the
             exact "transfer". One that does not apply to the model raises `ValueError`.
         width: Rows in a strip, for "strips" and "tree".
-        look_ahead: Rows summed below each strip, for "strips".
+        look_ahead: Rows summed below each strip, for "strips". A pilot chooses either of the two
+            that is left out, and `details` says what it chose.
         kernel: The Gibbs sampler of "multilayer" and "harmonic".
         max_calls: A call is one strip of one particle, or one Gibbs sweep. Without any limit, the
             run ends after about a minute's work.
@@ -118,7 +119,7 @@ def output_density(
 
 def _exact(log_value: float) -> Estimate:
     ceiling = math.inf if log_value > -math.inf else -math.inf
-    return Estimate.from_error(log_value, 0.0, _EXACT_REPLICAS, log_ceiling=ceiling).on_host()
+    return Estimate.from_error(log_value, 0.0, EXACT_REPLICAS, log_ceiling=ceiling).on_host()
 
 
 def estimate_partition(

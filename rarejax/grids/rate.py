@@ -5,6 +5,7 @@ p(y | ·) / p(y | x), it is log Z - log Z(y), and an inner estimator gives Z(y).
 """
 
 import itertools
+import logging
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -43,10 +44,12 @@ from .partition import estimate_partition, sides
 from .strips import draw
 from .transfer import exact_log_partition
 
+_AT_ONCE = Objection.MAX_SECONDS | Objection.INTERRUPTED  # These do not wait for a first result.
 _BATCHES = 4  # Of outputs, between looks at the error.
 _INNER_REPLICAS = 4
 _HERMITE_ORDERS = 3
 _MIN_SITES = 20_000  # At high SNR the rate hangs on rare errors, so enough sites must be seen.
+_OVERRUN = 1.25  # Of the limit on seconds. Up to it, a run has only finished its last batch.
 
 
 class RateDetails(AbstractDetails):
@@ -112,7 +115,15 @@ def information_rate(
     if max_calls is None and (unlimited or max_outputs):
         max_calls = 3 * chosen.default_calls(grid) if unlimited else 2**62
     with Budget(rel_error, max_calls, max_seconds, progress, "information rate") as budget:
-        return _grid_rate(key, chosen, grid, channel, budget, max_outputs or math.inf)
+        estimate = _grid_rate(key, chosen, grid, channel, budget, max_outputs or math.inf)
+        if budget.seconds > _OVERRUN * (max_seconds or math.inf):
+            logging.getLogger("rarejax").warning(
+                "rarejax: the information rate took %.0f s, though the limit is %g s. "
+                "A compilation or a batch of outputs cannot be stopped part-way.",
+                budget.seconds,
+                max_seconds,
+            )
+        return estimate
 
 
 def _grid_rate(
@@ -126,9 +137,11 @@ def _grid_rate(
         log_z = exact_log_partition(grid)
     else:
         pilot = next(stream)
-        if not np.any(pilot.log_weights > -np.inf):
+        if budget.exhausted & _AT_ONCE or not np.any(pilot.log_weights > -np.inf):
             return budget.settle(Estimate.nothing())
         tuned = _tune_inner(tune_key, method, grid, pilot, budget)
+        if budget.exhausted & _AT_ONCE:
+            return budget.settle(Estimate.nothing())
         if len(sides(grid)) > 1:
             flags = _check_source(check_key, grid, budget)
     least = max(_MIN_SITES / grid.size, 8 * _HERMITE_ORDERS * grid.alphabet)
@@ -194,7 +207,10 @@ def _simulate(
 
     def pilot(particles: int) -> float:
         some = itertools.islice(rounds(jr.fold_in(key, particles), particles), -(-4 // batch))
-        logs = np.concatenate([logs for _, logs, _ in some])
+        timely = itertools.takewhile(lambda _: not budget.exhausted & _AT_ONCE, some)
+        logs = np.concatenate([[], *(logs for _, logs, _ in timely)])
+        if not len(logs):
+            return math.inf
         return relative_variance(Estimate.from_replicas(logs))
 
     particles = enough_particles(pilot, Method("strips").particle_effort(grid), budget)

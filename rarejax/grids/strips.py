@@ -81,7 +81,7 @@ class Strips(eqx.Module):
     look_ahead: int = eqx.field(static=True)
 
     def __init__(self, grid: Grid, width: int | None, look_ahead: int | None):
-        self.grid = grid
+        self.grid = grid = grid.folded()
         self.width, self.look_ahead = layout(grid, width, look_ahead)
         self.outlook = _column_outlook(grid) if grid.limited else None
 
@@ -145,10 +145,7 @@ def draw(
     Weighted by those estimates, the arrays follow f / Z exactly.
     """
 
-    def one(key: Array) -> tuple[Array, Array, Array]:
-        key, choice_key = jr.split(key)
-        final = grow(key, *Strips(grid, None, None).recipe, num_particles)
-        chosen = final.particles[jr.categorical(choice_key, final.log_weights)]
-        return chosen, final.log_constant, final.rounding
-
-    return jax.vmap(one)(replica_keys(key, count))
+    keys, choice_keys = jax.vmap(jr.split, out_axes=1)(replica_keys(key, count))
+    final, _ = grow(keys, *Strips(grid, None, None).recipe, num_particles)
+    chosen = jax.vmap(jr.categorical)(choice_keys, final.log_weights)
+    return final.particles[0][jnp.arange(count), chosen], final.log_constant, final.rounding

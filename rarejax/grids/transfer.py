@@ -11,7 +11,9 @@ from .model import Factor, Grid
 _MAX_STATES = 2**23
 
 
-def exact_log_partition(grid: Grid, *, log_fields: Any = None) -> Any:
+def exact_log_partition(
+    grid: Grid, *, log_fields: Any = None, max_states: int = _MAX_STATES
+) -> Any:
     """log Z in float64, on the host.
 
     Only states that the constraints allow are kept, so hard squares reach a width of about 30.
@@ -24,16 +26,21 @@ def exact_log_partition(grid: Grid, *, log_fields: Any = None) -> Any:
         raise ValueError(
             f"`log_fields` has shape {fields.shape}. Give a stack of {grid.log_field.shape}."
         )
+    grid, fields = grid.folded(), fields[:, *grid.folding]
     if _span(grid.transposed()) < _span(grid):
         grid, fields = grid.transposed(), fields.swapaxes(1, 2)
     if _span(grid) >= 2**62:
         raise _too_wide(grid)
-    result = _sweep(grid, fields + grid.log_field)
+    result = _sweep(grid, fields + grid.log_field, max_states)
     return float(result[0]) if log_fields is None else result
 
 
-def _too_wide(grid: Grid) -> ValueError:
-    return ValueError(
+class TooWide(ValueError):
+    """The transfer matrix would take too much memory."""
+
+
+def _too_wide(grid: Grid) -> TooWide:
+    return TooWide(
         f"The transfer matrix of this {min(grid.shape)} × {max(grid.shape)} grid has too many "
         "states. Use a narrower grid, or estimate it with the method 'strips'."
     )
@@ -75,7 +82,7 @@ def _ending_at(grid: Grid, factor: Factor, row: int, col: int, states: np.ndarra
     return total
 
 
-def _sweep(grid: Grid, fields: np.ndarray) -> np.ndarray:
+def _sweep(grid: Grid, fields: np.ndarray, max_states: int) -> np.ndarray:
     """A state is one integer: the latest sites in its low digits, and the counters above them."""
     (rows, cols), q, bases = grid.shape, grid.alphabet, _bases(grid)
     kept = q ** (_window(grid) - 1)
@@ -97,7 +104,7 @@ def _sweep(grid: Grid, fields: np.ndarray) -> np.ndarray:
         alive = np.flatnonzero(gain > -np.inf)
         if len(alive) == 0:
             return np.full(len(fields), -np.inf)
-        if len(alive) * max(len(fields) / 4, 1) > _MAX_STATES:
+        if len(alive) * max(len(fields) / 4, 1) > max_states:
             raise _too_wide(grid)
         states = states[alive]
         states -= states // kept % q * kept

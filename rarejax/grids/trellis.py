@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, Key
 from ..core.logspace import log_ratio, log_sum
 from .model import Grid, Limits, Sites
 
-_MAX_ENTRIES = 2**14
+MAX_ENTRIES = 2**14
 
 
 def entries(grid: Grid, height: int) -> int:
@@ -50,10 +50,10 @@ class StripChain(eqx.Module):
         log_field: Float[Array, "cols alphabet"] | None = None,
         ones: Limits | None = None,
     ):
-        if entries(grid, height) > _MAX_ENTRIES:
+        if entries(grid, height) > MAX_ENTRIES:
             raise ValueError(
                 f"A strip of {height} rows needs {entries(grid, height)} entries for each column, "
-                f"over the limit of {_MAX_ENTRIES}. Use fewer rows or narrower factors."
+                f"over the limit of {MAX_ENTRIES}. Use fewer rows or narrower factors."
             )
         self.tables = _tables(grid, sites, top, height, given_below, log_field)
         self.height, self.alphabet, self.cols, self.ones = (

@@ -3,7 +3,8 @@
 import abc
 
 import equinox as eqx
-from jaxtyping import Array, Float, Key
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Key
 
 from ..core.cost import Cost
 from ..core.path import AbstractTarget, Point
@@ -14,6 +15,13 @@ class StepInfo(eqx.Module):
 
     acceptance: Float[Array, ""]  # The share of its proposals that were accepted.
     cost: Cost
+
+    def __init__(self, acceptance: ArrayLike, cost: Cost):
+        """`acceptance` may also say of each proposal whether it was accepted."""
+        if not isinstance(cost, Cost):
+            raise TypeError(f"`cost` got {type(cost).__name__}. Pass the proposed point's `cost`.")
+        shares = jnp.asarray(acceptance, float)
+        self.acceptance, self.cost = shares.mean() if shares.ndim else shares, cost
 
 
 class AbstractKernel(eqx.Module):

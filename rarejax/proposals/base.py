@@ -40,8 +40,13 @@ class AbstractProposal(eqx.Module):
         return self.log_ratio(point) - 0.5 * (jnp.sum(point**2) + self.dim * math.log(2 * math.pi))
 
     def projected(self) -> Self:
-        """The nearest proposal that is safe to use. Tuning calls this after every step."""
+        """The nearest proposal that is safe to use. Tuning keeps every step within these."""
         return self
+
+
+def at_least(values: Array, least: float) -> Array:
+    """Unlike `jnp.maximum`, it leaves the whole gradient to a value that is at the bound."""
+    return jnp.where(values >= least, values, least)
 
 
 def log_stretch(squares: Array, count: int, log_scale: Array) -> Array:
@@ -69,7 +74,7 @@ class Gaussian(AbstractProposal):
         return jnp.sum(self.shift * (points - self.shift / 2) + stretch, axis=1)
 
     def projected(self) -> Self:
-        least = jnp.maximum(self.log_scale, math.log(LEAST_SCALE))
+        least = at_least(self.log_scale, math.log(LEAST_SCALE))
         return eqx.tree_at(lambda gaussian: gaussian.log_scale, self, least)
 
 

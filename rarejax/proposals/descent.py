@@ -74,6 +74,19 @@ class Descent(eqx.Module):
         log_counts = buffer.log_counts - log_sum(buffer.log_counts)
         return divergence + jax.nn.logsumexp(log_counts + log_ratios - buffer.log_drawn)
 
+    def loss(
+        self,
+        parameters: Parameters,
+        buffer: Buffer,
+        log_value: Array,
+        evidence: Array,
+        cross_entropy: ArrayLike = False,
+    ) -> Float[Array, ""]:
+        """The divergence and the prior, which weighs as one failure among `evidence`."""
+        entropic = self.cross_entropy or cross_entropy
+        divergence = self.divergence(parameters, buffer, log_value, entropic)
+        return divergence + self.family.penalty(parameters) / jnp.maximum(evidence, 1)
+
     def step(
         self,
         progress: Progress,
@@ -82,12 +95,10 @@ class Descent(eqx.Module):
         evidence: Array,
         cross_entropy: ArrayLike = False,
     ) -> Progress:
-        """One update. The prior weighs as one failure among `evidence` effective ones."""
+        """One update of the optimizer on `loss`."""
 
         def loss(parameters: Parameters) -> Array:
-            entropic = self.cross_entropy or cross_entropy
-            divergence = self.divergence(parameters, minibatch, log_value, entropic)
-            return divergence + self.family.penalty(parameters) / jnp.maximum(evidence, 1)
+            return self.loss(parameters, minibatch, log_value, evidence, cross_entropy)
 
         parameters, state, best = progress
         value, gradient = jax.value_and_grad(loss)(parameters)

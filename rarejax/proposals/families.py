@@ -4,6 +4,8 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .base import AbstractProposal
@@ -45,10 +47,16 @@ class Untied(AbstractFamily):
     first: AbstractProposal
 
     def start(self) -> Parameters:
-        return eqx.filter(self.first, eqx.is_inexact_array)
+        return self.projected(eqx.filter(self.first, eqx.is_inexact_array))
 
     def proposal(self, parameters: Parameters) -> AbstractProposal:
-        return eqx.combine(parameters, self.first)
+        """Parameters beyond the safe range are mirrored into it, so that they keep a gradient."""
+
+        def mirrored(given: Array, safe: Array) -> Array:
+            return jnp.where(given == safe, given, 2 * safe - given)
+
+        inside = jax.tree.map(mirrored, parameters, self.projected(parameters))
+        return eqx.combine(inside, self.first).projected()
 
     def summarize(self, proposal: AbstractProposal, points: Array) -> tuple[Array, Array]:
         return points, proposal.log_ratios(points)
@@ -57,4 +65,4 @@ class Untied(AbstractFamily):
         return self.proposal(parameters).log_ratios(summaries)
 
     def projected(self, parameters: Parameters) -> Parameters:
-        return eqx.filter(self.proposal(parameters).projected(), eqx.is_inexact_array)
+        return eqx.filter(eqx.combine(parameters, self.first).projected(), eqx.is_inexact_array)

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, Key
 
 from ..core.noise import normal
-from .base import LEAST_SCALE, AbstractProposal, log_stretch
+from .base import LEAST_SCALE, AbstractProposal, at_least, log_stretch
 from .density import Rows, columns_of, log_sum_of_terms, products
 
 ROLES = 3
@@ -196,11 +196,11 @@ class Mixture(AbstractMixture):
 
     def projected(self) -> Self:
         least = math.log(LEAST_SCALE)
-        effect = jnp.maximum(self.across_effect, least * math.sqrt(self.dim))
+        effect = at_least(self.across_effect, least * math.sqrt(self.dim))
         return eqx.tree_at(
             lambda mixture: (mixture.log_along, mixture.across_effect, mixture.shifts),
             self,
-            (jnp.maximum(self.log_along, least), effect, self.shifts * (self.indices < self.dim)),
+            (at_least(self.log_along, least), effect, self.shifts * (self.indices < self.dim)),
         )
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .base import LEAST_SCALE
+from .base import LEAST_SCALE, at_least
 from .density import NOTHING, added
 from .families import AbstractFamily, Parameters
 from .mixture import ROLES, AbstractMixture, Mixture, Ties
@@ -82,8 +82,8 @@ class Tied(AbstractFamily):
         if self.first is plain:  # Only a Gaussian mixture has widths.
             least = math.log(LEAST_SCALE) * math.sqrt(plain.dim)
             widths = (
-                _at_least(plain.log_along + log_width, self.log_least_width),
-                _at_least(plain.across_effect + _ACROSS * parameters.across_effect, least),
+                at_least(plain.log_along + log_width, self.log_least_width),
+                at_least(plain.across_effect + _ACROSS * parameters.across_effect, least),
             )
         fields = (shifts * (plain.indices < plain.dim), plain.log_weights + log_weight, *widths)
         return self.first.with_plain(eqx.tree_at(_floats, plain, fields))
@@ -114,10 +114,6 @@ class Tied(AbstractFamily):
 
 def _floats(mixture: Mixture) -> tuple:
     return mixture.shifts, mixture.log_weights, mixture.log_along, mixture.across_effect
-
-
-def _at_least(values: Array, least: float) -> Array:
-    return jnp.where(values >= least, values, least)
 
 
 def _by_size(mixture: Mixture) -> Ties:

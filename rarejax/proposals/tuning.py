@@ -1,7 +1,6 @@
 """Tune a proposal by stochastic gradient descent."""
 
 import dataclasses
-import math
 from typing import Literal, NamedTuple
 
 import equinox as eqx
@@ -15,18 +14,13 @@ from jaxtyping import Array, Float, Int, Key
 from ..core import trees
 from ..core.arguments import checked
 from ..core.cost import Cost
-from ..core.event import AbstractEvent, Outcome
+from ..core.event import AbstractEvent
 from ..core.logspace import log_mean, log_ratio
-from .base import AbstractProposal, Defensive
+from .base import AbstractProposal
 from .buffer import Buffer
-from .descent import HELD_OUT, MINIBATCH, Descent, Progress, default_optimizer
-from .families import AbstractFamily, Parameters, Untied
-from .mixture import AbstractMixture, Mixture
-from .tied import Tied
+from .descent import HELD_OUT, MINIBATCH, Progress, default_optimizer
+from .problem import FEWEST_FAILURES, Batch, TuningProblem
 
-_ELITE = 0.1  # The share of a batch that stands in for failures, as in the cross-entropy method.
-_FEWEST_FAILURES = 8  # With fewer, stand-ins show the way better.
-_FEW_COMPONENTS = 64  # Up to it, each one sees failures enough to need no ties.
 _BUFFER = 16_384  # Failures. Older ones came from a worse proposal, and add little.
 _BUFFER_FLOATS = 2**24  # A limit on that, where the noise has thousands of dimensions.
 
@@ -108,47 +102,17 @@ def tune(
     >>> print(f"{tuned.shift[0]:.0f}")
     5
     """
-    if objective not in ("second-moment", "cross-entropy"):
-        raise ValueError(f"`objective` is {objective!r}, not 'second-moment' or 'cross-entropy'.")
-    if event.dim != proposal.dim:
-        raise ValueError(f"The event has {event.dim} dimensions, but the proposal {proposal.dim}.")
-    if optimizer is None:
-        optimizer = optax.adam(optax.cosine_decay_schedule(0.1, steps, 0.02), b2=0.95)
-    if steps < 1 or batch_size < 1:
-        raise ValueError(
-            f"`steps` is {steps} and `batch_size` {batch_size}. Both must be positive."
-        )
-    if not 0 <= keep < 1:
-        raise ValueError(f"`keep` is {keep}, outside [0, 1).")
-    family = _family(proposal)
-    descent = Descent(
-        family,
-        optimizer or default_optimizer(steps),
-        math.log1p(-keep),
-        cross_entropy=objective == "cross-entropy",
-        has_all_draws=not event.is_indicator,
-    )
-
-    def whole(current: AbstractProposal) -> AbstractProposal:
-        return Defensive(current, proposal, keep) if keep else current
-
-    def draw(key: Array, parameters: Parameters) -> tuple[Buffer, Outcome]:
-        current = family.proposal(parameters)
-        points = jax.vmap(whole(current).sample)(jr.split(key, batch_size))
-        outcomes, (summaries, own) = jax.vmap(event)(points), family.summarize(current, points)
-        guards = math.log(keep) + proposal.log_ratios(points) if keep else own - jnp.inf
-        log_drawn = jnp.logaddexp(descent.log_share + own, guards)
-        return Buffer(
-            summaries, outcomes.log_value, log_drawn, guards, jnp.zeros_like(own)
-        ), outcomes
+    if steps < 1:
+        raise ValueError(f"`steps` is {steps}. It must be positive.")
+    problem = TuningProblem(event, proposal, objective=objective, keep=keep)
+    descent = dataclasses.replace(problem.descent, optimizer=optimizer or default_optimizer(steps))
 
     def step(carry: tuple[Progress, _Memory], inputs: tuple) -> tuple[tuple, TuningHistory]:
         (progress, memory), (key, uniform, number) = carry, inputs
-        batch, outcomes = draw(key, progress.parameters)
-        memory = memory.after(batch, number, descent.has_all_draws)
-        elite = outcomes.score >= jnp.quantile(outcomes.score, 1 - _ELITE, method="lower")
-        stand_ins = batch._replace(log_values=jnp.where(elite, 0, -jnp.inf))
-        training, lost = memory.training.truncated(), memory.training.failures < _FEWEST_FAILURES
+        batch = problem.draw(key, progress.parameters, batch_size)
+        memory = memory.after(batch.draws, number, descent.has_all_draws)
+        training, stand_ins = memory.training.truncated(), batch.stand_ins
+        lost = training.failures < FEWEST_FAILURES
         size, evenly = min(MINIBATCH, len(training.log_counts)), descent.has_all_draws
         minibatches = (some.resampled(uniform, size, evenly) for some in (stand_ins, training))
         minibatch = trees.select(lost, *minibatches)
@@ -157,25 +121,19 @@ def tune(
         progress = descent.reviewed(
             progress, memory.held_out.truncated(), log_value, steps - 1 - number
         )
-        return (progress, memory), _record(batch, outcomes)
+        return (progress, memory), _record(batch)
 
     progress, (draw_key, key) = descent.start(), jr.split(key)
-    blank = trees.zeros(lambda: draw(key, progress.parameters)[0])
+    blank = trees.zeros(lambda: problem.draw(key, progress.parameters, batch_size).draws)
     inputs = jr.split(draw_key, steps), jr.uniform(key, (steps,)), jnp.arange(steps)
     (progress, _), history = lax.scan(step, (progress, _Memory.empty(blank, steps)), inputs)
-    tuned = whole(family.proposal(progress.best))
-    return tuned, dataclasses.replace(history, cost=history.cost.total())
+    return problem.proposal(progress.best), dataclasses.replace(history, cost=history.cost.total())
 
 
-def _family(proposal: AbstractProposal) -> AbstractFamily:
-    if not isinstance(proposal, AbstractMixture):
-        return Untied(proposal)
-    few = isinstance(proposal, Mixture) and len(proposal.indices) <= _FEW_COMPONENTS
-    return Untied(proposal) if few else Tied(proposal)
-
-
-def _record(batch: Buffer, outcomes: Outcome) -> TuningHistory:
-    log_value, hit_rate = log_mean(batch.log_terms), jnp.mean(batch.log_values > -jnp.inf)
-    variance = jnp.expm1(log_ratio(log_mean(2 * batch.log_terms), 2 * log_value))
-    variance = jnp.where(hit_rate > 0, variance, jnp.inf)
-    return TuningHistory(log_value, variance, hit_rate, outcomes.cost.total())
+def _record(batch: Batch) -> TuningHistory:
+    draws = batch.draws
+    log_value, hit_rate = log_mean(draws.log_terms), jnp.mean(draws.log_values > -jnp.inf)
+    variance = jnp.expm1(log_ratio(log_mean(2 * draws.log_terms), 2 * log_value))
+    return TuningHistory(
+        log_value, jnp.where(hit_rate > 0, variance, jnp.inf), hit_rate, batch.cost
+    )

@@ -15,6 +15,7 @@ from ..core.ladder import Ladder
 from ..estimators.direct import Hits
 from ..estimators.stages import Stages
 from ..estimators.tail import WeightTail
+from ..estimators.weights import ParticleWeights
 from ..proposals.components import Components
 
 T = TypeVar("T", bound=type)
@@ -60,11 +61,17 @@ storable(
      "log_ceiling", "losses", "details", "log_floor", "binary"),
 )(Estimate)  # fmt: skip
 storable("Hits", ("numbers",))(Hits)
-storable("Ladder", ("etas", "steps", "step_scales", "log_ratios", "size"))(Ladder)
+storable("Ladder", ("etas", "steps", "step_scales", "log_ratios", "size", "lengths"))(Ladder)
 storable(
     "Stages",
-    ("etas", "size", "alive", "strayed", "log_total", "acceptance", "overlap", "outside", "lost"),
-)(Stages)
+    ("etas", "size", "alive", "strayed", "log_total", "acceptance", "overlap", "outside", "lost",
+     "steps", "step_scales", "weights"),
+)(Stages)  # fmt: skip
+storable(
+    "ParticleWeights",
+    ("steps", "log_totals", "log_squares", "shares", "resamplings", "variance", "log_plain_square",
+     "last", "worst"),
+)(ParticleWeights)  # fmt: skip
 storable("WeightTail", ("log_weights",))(WeightTail)
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from typing import Any
 
 import equinox as eqx
 import jax.random as jr
@@ -19,6 +20,9 @@ from .budget import Budget
 from .devices import call
 
 LOG_FLOOR = math.log(1e-100)  # The one-call functions give up below this probability.
+_RUN_VARIANCE = (
+    0.5  # Of one run of LIS on a pilot's ladder. Then even 16 runs have an honest error.
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +35,10 @@ class Pilot:
     log_constant: float  # A rough estimate, for the last stage that it reached.
     nans: int
 
+    def replace(self, **fields: Any) -> Ladder:
+        """The ladder with some settings changed."""
+        return self.ladder.replace(**fields)
+
 
 def _start(scout: Scout, size: int, key: Array) -> Rung:
     return scout.start(key, size)
@@ -40,6 +48,15 @@ def _advance(scout: Scout, key: Array, item: tuple[Rung, Array]) -> Rung:
     rung, count = item
     rung = eqx.tree_at(lambda r: r.population.cost, rung, Cost.of(0))
     return scout.advance(jr.fold_in(key, count), rung)
+
+
+def _lengths(steps: np.ndarray, survival: float) -> np.ndarray:
+    """Of single chains that measure each stage, given the steps in which they forget their start.
+
+    A stage adds `(1 / survival - 1) / independent states` to the variance of a run's log.
+    """
+    independent = len(steps) * max(1 / survival - 1, 1) / math.log1p(_RUN_VARIANCE)
+    return np.ceil(independent * np.append(steps[1], steps[1:]))
 
 
 @checked
@@ -57,11 +74,12 @@ def tune_ladder(
 ) -> Pilot:
     """Choose stages that each keep the share `survival`, with their step sizes and mixing times.
 
+    Every estimator takes the result as it is. Particle methods take the ladder's `steps` at each
+    stage, and those with one chain at a stage its much longer `lengths`.
+
     `kernel` has the largest step size to try. The pilot gives up on a plateau, after `max_stages`,
     when the normalizing constant falls under `exp(log_floor)`, or when `budget` runs out.
     """
-    if not 0 < survival < 1:
-        raise ValueError(f"`survival` is {survival}, outside (0, 1).")
     start_key, key = jr.split(key)
     scout = Scout(path, kernel, survival, max_steps)
     rung = call(eqx.Partial(_start, scout, num_particles), start_key)
@@ -83,5 +101,5 @@ def tune_ladder(
     if not reached:
         rows.append((path.end, *rows[-1][1:3], log_constant - math.log(num_particles)))
     etas, steps, scales, logs = (np.array(column) for column in zip(*rows, strict=True))
-    ladder = Ladder(etas, steps, scales, np.diff(logs, prepend=0.0))
+    ladder = Ladder(etas, steps, scales, np.diff(logs, prepend=0.0), _lengths(steps, survival))
     return Pilot(ladder, reached, rung.population.particles, log_constant, nans)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from rarejax import coding, estimators
-from rarejax.core import Ladder, LimitState, ScoreLevels
+from rarejax.core import Ladder, LimitState, NormalNoise, ScoreLevels
 from rarejax.core.arguments import checked
 from rarejax.kernels import CrankNicolson, sample_chain
 from rarejax.runner.pilot import Pilot
@@ -24,9 +24,10 @@ def test_a_seed_is_its_key_and_a_pilot_its_ladder():
 
 
 def test_every_estimator_checks_its_key():
+    rest = {"noise_descent": (lambda x: x[:, 0] > 1, NormalNoise(2), [2.0, 1.0])}
     for name in set(estimators.__all__) - {"Auxiliary", "Averages", "calls_needed", "log_gain"}:
         with pytest.raises(TypeError, match="integer seed"):
-            getattr(estimators, name)("seed")
+            getattr(estimators, name)("seed", *rest.get(name, ()))
 
 
 @pytest.mark.parametrize(

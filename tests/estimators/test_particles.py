@@ -18,13 +18,17 @@ from rarejax.estimators.particles import annealed_importance, sequential_monte_c
 from rarejax.estimators.sequential import systematic
 from rarejax.kernels.crank_nicolson import CrankNicolson
 from rarejax.runner.pilot import tune_ladder
-from tests.estimators.test_linked import Narrowing, Sliding, Wander, beyond_three
+from tests.estimators.test_linked import Narrowing, Sliding, Wander
 from tests.stats import assert_agrees
 
 
 def staircase(x):
     """Two regions, and a score that takes whole values only."""
     return 4.0 - jnp.floor(jnp.abs(x[0]))
+
+
+def beyond_one_and_a_half(x):
+    return 1.5 - x[0]
 
 
 def outside_a_ball(x):
@@ -57,7 +61,10 @@ def test_adaptive_splitting_copes_with_ties_and_plateaus():
 @pytest.mark.parametrize("max_trials", [1000, 6])
 def test_levels_that_run_as_long_as_they_need_are_unbiased(max_trials):
     """With three particles, counting the last chain too would add about 30 % at each level."""
-    path, ladder = ScoreLevels(LimitState(beyond_three, 2)), Ladder([-np.inf, -2.5, -1.5], steps=1)
+    path, ladder = (
+        ScoreLevels(LimitState(beyond_one_and_a_half, 2)),
+        Ladder([-np.inf, -1, 0], steps=1),
+    )
     estimate = alive_splitting(
         jr.key(4),
         path,
@@ -74,12 +81,11 @@ def test_a_pilot_ladder_serves_splitting_and_lis():
     event, exact = LimitState(outside_a_ball, 5), scipy.stats.chi2.logsf(40, 5)
     for path, estimator, sizes in [
         (ScoreLevels(event), sequential_monte_carlo, {"num_particles": 400, "num_replicas": 200}),
-        (NoiseScaling(event), linked_importance, {"num_replicas": 2000}),
+        (NoiseScaling(event), linked_importance, {"num_replicas": 400}),
     ]:
         pilot = tune_ladder(jr.key(2), path, CrankNicolson())
         assert pilot.reached
-        ladder = pilot.ladder if path.nested else pilot.ladder.replace(steps=300)
-        estimate = estimator(jr.key(3), path, CrankNicolson(), ladder, **sizes)
+        estimate = estimator(jr.key(3), path, CrankNicolson(), pilot.ladder, **sizes)
         assert_agrees(estimate, exact, resolves=0.15)
         assert all(0.15 < row["ratio"] < 0.5 for row in estimate.details.table()[1:-1])
 

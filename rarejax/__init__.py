@@ -30,6 +30,7 @@ _PACKAGES = (
     "kernels",
     "plots",
     "proposals",
+    "quantum",
     "runner",
     "walks",
 )

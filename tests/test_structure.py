@@ -11,7 +11,7 @@ LAYERS = [
     {"estimators"},
     {"runner"},
     {"auto"},
-    {"reliability", "integrals", "coding", "grids", "walks"},
+    {"reliability", "integrals", "coding", "quantum", "grids", "walks"},
     {"plots"},
     {"cli"},
 ]

@@ -41,6 +41,11 @@ def _alias_table(rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.array(shares), np.array(aliases)
 
 
+def flip_rates(chances: np.ndarray) -> np.ndarray:
+    """The Poisson rates at which an odd number of copies has these chances, which are under ½."""
+    return -0.5 * np.log1p(-2 * chances)
+
+
 def _room(mean: float) -> int:
     """Slots for a Poisson number of faults. There are few sizes, so that few programs compile."""
     counts = np.arange(int(mean + 8 * math.sqrt(mean) + 32))
@@ -87,7 +92,7 @@ class FaultNoise(AbstractNoise):
             raise ValueError(f"Fault {bad[0]} has the probability {chances[bad[0]]}, not 0 to 1.")
         coins, certain = cancel & (chances == 0.5), chances > 0.5 if cancel else chances == 1
         chances = np.where(coins, 0, np.where(certain, 1 - chances, chances))
-        rates = -0.5 * np.log1p(-2 * chances) if cancel else -np.log1p(-chances)
+        rates = flip_rates(chances) if cancel else -np.log1p(-chances)
         shares, aliases = _alias_table(rates if rates.any() else np.ones(len(rates)))
         self.total_rate, self.shares = jnp.asarray(rates.sum(), float), jnp.asarray(shares, float)
         self.aliases, self.coins, self.certain = (

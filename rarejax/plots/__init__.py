@@ -2,12 +2,14 @@
 
 from .curves import error_rates, plot_files
 from .diagnostics import stages, tuning_history
+from .logical import logical_rates
 from .patterns import class_shares, failure_history, pattern_shares, trapping_set
 
 __all__ = [
     "class_shares",
     "error_rates",
     "failure_history",
+    "logical_rates",
     "pattern_shares",
     "plot_files",
     "stages",

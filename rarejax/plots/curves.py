@@ -16,6 +16,7 @@ from ..coding.decoding.receiver import Receiver
 from ..coding.results.curves import read_curves
 from ..coding.results.error_rate import ErrorRate
 from .figures import as_text, axes_or_new, save
+from .logical import holds_logical_rates, logical_rates, read_logical_rates
 
 _SHOWN = (
     *(field.name for field in dataclasses.fields(Receiver)[1:]),
@@ -136,7 +137,20 @@ def error_rates(
 
 
 def plot_files(
-    files: Iterable[str | os.PathLike], out: str | os.PathLike, *, rate: str = "fer"
+    files: Iterable[str | os.PathLike],
+    out: str | os.PathLike,
+    *,
+    rate: str = "fer",
+    x: str | None = None,
 ) -> None:
-    """Draw the curves in results files, JSON lines or AFF3CT's output, and save the figure."""
-    save(out, lambda figure: error_rates(read_curves(list(files)), figure.subplots(), rate=rate))
+    """Draw the curves in results files, JSON lines or AFF3CT's output, and save the figure.
+
+    If they hold logical error rates or sinter's counts, it draws those, against `x`.
+    """
+    paths = list(files)
+    if rate == "fer" and any(map(holds_logical_rates, paths)):
+        save(out, lambda figure: logical_rates(read_logical_rates(paths), figure.subplots(), x=x))
+    elif x is not None:
+        raise ValueError("Only logical error rates have a choice of axis, and they have no BER.")
+    else:
+        save(out, lambda figure: error_rates(read_curves(paths), figure.subplots(), rate=rate))

@@ -199,7 +199,7 @@ class Descender:
 
     def descend(
         self, number: int, ladder: Ladder, length: int, admit: Callable[[int], None]
-    ) -> Record:
+    ) -> tuple[Descent, Record]:
         """Batch `number`, all the way down. Records have axes of populations and of stages."""
         states, records, ladder = self.begin(), [], jax.device_get(ladder)
         for j in range(int(ladder.size) - 1):
@@ -207,10 +207,10 @@ class Descender:
             states, record = self.cross((number, j), stage, states, admit)
             records.append(record)
         records += [jax.tree.map(np.zeros_like, record)] * (len(ladder.etas) - len(records))
-        return jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *records)
+        return states, jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *records)
 
     def blank_records(self, ladder: Ladder, populations: int) -> Record:
-        """Zeros in the shape of what `descend` returns."""
+        """Zeros in the shape of the records that `descend` returns."""
         shape = populations, len(ladder.etas)
         floats: Any = real(np.zeros(shape))
         counts: Any = np.zeros(shape, np.int32)

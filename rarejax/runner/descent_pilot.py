@@ -33,7 +33,7 @@ _BATCHES = 2  # Not the number of workers, on which no result may depend.
 # The rates between which counting hands over to the chains. Below them the count costs more than
 # the levels that it saves. Above them the first failures are less like the last.
 _COUNTABLE = 0.01, 0.05
-_LOOK = 1024  # Draws that judge a level, which at those rates meet 10 to 50 failures.
+LOOK = 1024  # Draws that judge a level, which at those rates meet 10 to 50 failures.
 _BISECTIONS = 6
 _STARTS = 1.3  # Failures counted for each chain, so that most begin at one of their own.
 _MOST_DRAWS = 2048  # For each chain, where no level makes failures common.
@@ -63,13 +63,21 @@ class Levels:
 
 class _Pilot:
     def __init__(
-        self, key: Array, noise: AbstractNoise, test: Any, lanes: int, budget: Budget
+        self,
+        key: Array,
+        noise: AbstractNoise,
+        test: Any,
+        lanes: int,
+        particles: int,
+        budget: Budget,
     ) -> None:
         self._key, self._noise, self._test, self._lanes = key, noise, test, lanes
         self.budget, self.meter, self._turns = budget, Meter(budget), itertools.count()
+        self._particles = min(particles, lanes)
+        self._roomy = 0.0  # The level up to which the states have room.
 
     def prepare(self, level: float) -> None:
-        particles = min(PARTICLES, self._lanes)
+        particles, self._roomy = self._particles, level
         noise, shape = self._noise.up_to(level), (self._lanes // particles, particles)
         self._descender = Descender(self._key, noise, self._test, *shape)
 
@@ -94,32 +102,39 @@ class _Pilot:
         return list(after), record
 
     def rate(self, level: float) -> float:
+        if level > self._roomy:
+            self.prepare(min(level * self._noise.stride**2, self._noise.highest))
         self.budget.show(f"pilot, counting at {level:.3g} times the noise")
-        tries = -(-_LOOK // (_BATCHES * self._lanes))
+        tries = -(-LOOK // (_BATCHES * self._lanes))
         return float(self.cross(host_stage(level, level, 1, tries, True), None)[1].survival.mean())
 
-    def countable(self, lowest: float) -> tuple[float, float]:
-        """The least level, from `lowest` up, at which failures are common, and its rate.
 
-        If they never are, as with a bounded failure set, it is the level with the most.
-        """
-        rates, level, below, roomy = {}, lowest, None, 0.0
-        while True:
-            if level > roomy:
-                self.prepare(roomy := min(level * self._noise.stride**2, self._noise.highest))
-            rates[level] = self.rate(level)
-            if rates[level] >= _COUNTABLE[0] or level >= self._noise.highest:
-                break
-            below, level = level, min(level * self._noise.stride, self._noise.highest)
-        for _ in range(_BISECTIONS):
-            if below is None or rates[level] <= _COUNTABLE[1]:
-                break
-            middle = math.sqrt(below * level)
-            rates[middle] = self.rate(middle)
-            below, level = (below, middle) if rates[middle] >= _COUNTABLE[0] else (middle, level)
-        if rates[level] < _COUNTABLE[0]:
-            level = max(rates, key=rates.__getitem__)
-        return level, rates[level]
+def countable(
+    rate: Callable[[float], float],
+    lowest: float,
+    highest: float,
+    stride: float,
+    band: tuple[float, float] = _COUNTABLE,
+) -> tuple[float, float]:
+    """The least level, from `lowest` up, at which failures are common, and its rate.
+
+    If they never are, as with a bounded failure set, it is the level with the most.
+    """
+    rates, level, below = {}, lowest, None
+    while True:
+        rates[level] = rate(level)
+        if rates[level] >= band[0] or level >= highest:
+            break
+        below, level = level, min(level * stride, highest)
+    for _ in range(_BISECTIONS):
+        if below is None or rates[level] <= band[1]:
+            break
+        middle = math.sqrt(below * level)
+        rates[middle] = rate(middle)
+        below, level = (below, middle) if rates[middle] >= band[0] else (middle, level)
+    if rates[level] < band[0]:
+        level = max(rates, key=rates.__getitem__)
+    return level, rates[level]
 
 
 def _corrected(gap: float, survival: float) -> float:
@@ -136,18 +151,20 @@ def choose_noise_levels(
     lanes: int,
     budget: Budget,
     inspect: Callable[[float, Any], None] = lambda *_: None,
+    first: tuple[float, float] | None = None,
+    particles: int = PARTICLES,
 ) -> Levels:
     """Levels that fall from one where failures are common through each of the `wanted` ones.
 
     It gives up if no level has failures, if its populations die, under a probability of 1e-100, or
     when the budget ends. `inspect` is shown the first level and each wanted one, with some failing
-    states there.
+    states there. `first` is that first level and its rate, if the caller has counted them.
     """
-    pilot = _Pilot(key, noise, test, lanes, budget)
+    pilot = _Pilot(key, noise, test, lanes, particles, budget)
     rows: list[tuple[float, int, float, float]] = []  # Level, tries from it, size, log ratio to it.
     draws, reached = 1, 0
     try:
-        level, rate = pilot.countable(wanted[0])
+        level, rate = first or countable(pilot.rate, wanted[0], noise.highest, noise.stride)
         draws = min(math.ceil(_STARTS / max(rate, 1e-9)), _MOST_DRAWS) if rate else 1
         pilot.prepare(level)
         batches, record = pilot.cross(host_stage(level, level, 1, -(-draws // 2), True), None)

@@ -5,8 +5,9 @@ import dataclasses
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Float, Key
@@ -16,7 +17,7 @@ from ..core.ladder import Ladder
 from ..core.logspace import log_mean
 from ..core.noise_levels import AbstractNoise
 from ..core.status import Objection
-from ..estimators.descent import Record
+from ..estimators.descent import Descent, Record
 from ..estimators.descent_estimate import (
     LONGER,
     MIN_EFFECTIVE_POPULATIONS,
@@ -56,6 +57,9 @@ class Model:
         most_lanes: The most chains that one population may have, as memory allows.
         jobs: The batches that share a worker. A quick host test hands over between threads and
             processes so often that cores idle a fifth of the time, unless another batch is waiting.
+        particles: The chains of the first populations. Fewer make the shortest run shorter.
+        first: A level at which failures are common, and its rate, if they are known already.
+        kept: How many of each population's failures at the lowest level to hand back.
     """
 
     noise: AbstractNoise
@@ -63,9 +67,22 @@ class Model:
     lanes: int = 512
     most_lanes: int = 8192
     jobs: int = 1
+    particles: int = PARTICLES
+    first: tuple[float, float] | None = None
+    kept: int = 0
 
 
-@storable("Populations", ("rows", "long", "stages", "batches", "particles", "length"))
+class Descended(NamedTuple):
+    estimates: list[Estimate]
+    ladder: Ladder
+    failures: list[np.ndarray]  # The leaves of the states that were kept, as one batch.
+    log_weights: Float[np.ndarray, " failures"]  # They make those a sample of all failures.
+
+
+@storable(
+    "Populations",
+    ("rows", "long", "stages", "batches", "particles", "length", "failures", "log_weights"),
+)
 @dataclasses.dataclass(frozen=True)
 class Populations:
     """The populations so far, and the size of the next ones."""
@@ -76,6 +93,8 @@ class Populations:
     batches: int
     particles: int
     length: int  # A factor on the ladder's tries.
+    failures: list[np.ndarray] = dataclasses.field(default_factory=list)
+    log_weights: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
 
     def estimates(self) -> list[Estimate]:
         """At each wanted level."""
@@ -92,6 +111,17 @@ class Populations:
             stages=stages if self.stages is None else self.stages.merge(stages),
             batches=self.batches + 1,
         )
+
+    def keeping(self, failures: list[np.ndarray]) -> "Populations":
+        """With states of the latest populations. Leaves have axes of populations and of chains."""
+        count, kept = failures[0].shape[:2]
+        if not kept:
+            return self
+        flat = [leaf.reshape(count * kept, *leaf.shape[2:]) for leaf in failures]
+        if self.failures:
+            flat = list(map(np.concatenate, zip(self.failures, flat, strict=True)))
+        log_weights = np.append(self.log_weights, np.repeat(self.rows[-count:, -1, 0], kept))
+        return dataclasses.replace(self, failures=flat, log_weights=log_weights)
 
     def grown(self, larger: bool) -> "Populations":
         """Later populations get `_GROWTH` times the chains if `larger`, and else longer ones.
@@ -111,6 +141,7 @@ class Populations:
             long=self.long[[group[0] for group in groups]],
             particles=self.particles * (_GROWTH if larger else 1),
             length=self.length * (1 if larger else _GROWTH),
+            log_weights=self.log_weights - math.log(_GROWTH),
         )
 
 
@@ -151,6 +182,17 @@ def smc(
     counts alone, so a key fixes the result, and it resumes from the budget's journal. `inspect` is
     the pilot's.
     """
+    return descend(key, model, budget, wanted, inspect)[:2]
+
+
+def descend(
+    key: Key[Array, ""],
+    model: Model,
+    budget: Budget,
+    wanted: Sequence[float] = (1.0,),
+    inspect: Callable[[float, Any], None] = lambda *_: None,
+) -> Descended:
+    """`smc`, with the failures that the model asks to be kept."""
     pilot_key, key = jr.split(key)
 
     def plan() -> tuple[Levels, int]:
@@ -159,7 +201,15 @@ def smc(
         )
         lanes = min(memory.halved(model.lanes), max(affordable, _FEWEST_LANES))
         levels = choose_noise_levels(
-            pilot_key, model.noise, model.test, wanted, lanes, budget, inspect
+            pilot_key,
+            model.noise,
+            model.test,
+            wanted,
+            lanes,
+            budget,
+            inspect,
+            model.first,
+            model.particles,
         )
         return levels, lanes
 
@@ -202,14 +252,15 @@ def smc(
             size, batches = (populations.particles, populations.length), foreseen(populations)
             stream = _batches(key, noise, model, ladder, lanes, populations, batches, budget)
             with contextlib.closing(stream):
-                for records in stream:
-                    populations = resized(populations.with_batch(records, ladder, places))
+                for records, failures in stream:
+                    populations = populations.with_batch(records, ladder, places)
+                    populations = resized(populations.keeping(failures))
                     yield populations
                     if (populations.particles, populations.length) != size:
                         break
 
     none = np.zeros((0, len(wanted), 0)), np.zeros(0, bool), None, 0
-    first = Populations(*none, min(PARTICLES, lanes), 1)
+    first = Populations(*none, min(model.particles, lanes), 1)
     populations = run_until(done, first, steps, shown, budget, "populations")
     results = []
     for index, estimate in enumerate(populations.estimates()):
@@ -217,7 +268,7 @@ def smc(
             unfinished = budget.rel_error and not _is_settled(estimate, budget.rel_error)
             estimate = estimate.objecting(budget.exhausted, bool(unfinished))
         results.append(estimate.on_host().replace(calls=budget.calls, work=budget.work))
-    return results, ladder
+    return Descended(results, ladder, populations.failures, populations.log_weights)
 
 
 def _batches(
@@ -230,7 +281,7 @@ def _batches(
     batches: int,
     budget: Budget,
 ) -> Any:
-    """The records of this many more batches, charged to the budget, until that ends."""
+    """The records and kept states of this many more batches, until the budget ends."""
     count = max(lanes // so_far.particles, 1)
     descender = Descender(key, noise, model.test, count, so_far.particles)
     meter, unwanted = Meter(budget), threading.Event()
@@ -252,17 +303,22 @@ def _batches(
                 return
             yield number
 
-    def job(number: int) -> Record:
-        return descender.descend(number, ladder, length(number), admit)
+    def kept(states: Descent) -> list[np.ndarray]:
+        chains = np.arange(model.kept) * so_far.particles // max(model.kept, 1)
+        return [np.asarray(leaf)[:, chains] for leaf in jax.tree.leaves(states.chains.current[0])]
 
-    blank = descender.blank_records(ladder, count)
+    def job(number: int) -> tuple[Record, list[np.ndarray]]:
+        states, records = descender.descend(number, ladder, length(number), admit)
+        return records, kept(states)
+
+    blank = descender.blank_records(ladder, count), kept(descender.begin())
     with contextlib.closing(
         on_all_hosts(job, affordable(), blank, unwanted.set, model.jobs)
     ) as stream:
         try:
-            for records in stream:
+            for records, failures in stream:
                 meter.charge(records)
-                yield records
+                yield records, failures
         except Stopped:
             stream.close()
             meter.close()

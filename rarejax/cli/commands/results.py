@@ -9,7 +9,7 @@ PURPOSE = "list stored results, pooling those that differ only in seed"
 
 
 def add_flags(command: argparse.ArgumentParser) -> None:
-    command.add_argument("files", metavar="FILE", nargs="+", help="written by error-rate --out")
+    command.add_argument("files", metavar="FILE", nargs="+", help="written by --out")
     command.add_argument("--csv", metavar="FILE", help="also export them")
     command.add_argument("--json", action="store_true", help="print one JSON object a line")
 
@@ -23,10 +23,22 @@ def _error_rates(args: argparse.Namespace) -> None:
     show_rates(results, args.json)
 
 
+def _logical_rates(args: argparse.Namespace) -> None:
+    from ...quantum.results import load_results, pool_results, write_csv
+    from ..logical_tables import show
+
+    results = pool_results(load_results(*args.files))
+    if args.csv:
+        write_csv(results, args.csv)
+    for result in results:
+        show(result.to_dict(), args.json)
+
+
 def run(args: argparse.Namespace) -> int:
+    from ...quantum.results import KIND
     from ...runner.results import ERROR_RATE, kinds_in
 
-    listers = {ERROR_RATE: _error_rates}
+    listers = {ERROR_RATE: _error_rates, KIND: _logical_rates}
     check_writable(args.csv, *args.files)
     if not (kinds := kinds_in(args.files)):
         raise ValueError(
@@ -37,6 +49,10 @@ def run(args: argparse.Namespace) -> int:
         if unknown == kinds:
             raise ValueError(message)
         print(f"rarejax: {message}", file=sys.stderr)
+    if args.csv and len(listers.keys() & kinds) > 1:
+        raise ValueError(
+            f"One CSV cannot hold results of the kinds {kinds}. Keep them in separate files."
+        )
     for kind in kinds:
         if kind in listers:
             listers[kind](args)

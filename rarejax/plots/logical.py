@@ -33,7 +33,7 @@ class _Point:
 
 
 def _labels(metadata: Any, decoder: str) -> dict[str, Any]:
-    items = metadata.items() if isinstance(metadata, dict) else ()
+    items: Any = metadata.items() if isinstance(metadata, dict) else ()
     return {**{_SHORT.get(name, name): value for name, value in items}, "decoder": decoder}
 
 
@@ -97,7 +97,7 @@ def logical_rates(results: Iterable[Any], ax: Axes | None = None, *, x: str | No
     Args:
         results: Each a `LogicalRate`, its JSON line, or a `sinter.TaskStats`.
         x: The key of the metadata on the horizontal axis; by default d or p, whichever has more
-            values. An estimate that lacks them has its graphlike distance and commonest probability.
+            values. Without them, an estimate has its graphlike distance and usual probability.
     """
     if not (points := [_point(result) for result in results]):
         raise ValueError("Give at least one result.")

@@ -125,20 +125,28 @@ class _Growth:
         return not queue
 
 
-def search(problem: Problem, level: float, rate: float, budget: Budget) -> Light:
-    """`level` is the descent's first, and `rate` the rate there."""
+def exhaustive(problem: Problem, budget: Budget) -> list[Rows]:
+    """For each size from 0, all the sets that fail, as far as all can be tried."""
+    budget.show("trying each fault alone")
+    faults = np.arange(len(problem.model.chances), dtype=np.int32)
+    none, alone = np.full((1, 1), -1, np.int32), problem.all_fail(faults[:, None], budget)
+    found = [none[problem.all_fail(none, budget)], faults[alone, None]]
+    if 0 < math.comb(len(others := faults[~alone]), 2) <= _MOST_PAIRS:
+        pairs = others[np.column_stack(np.triu_indices(len(others), 1))]
+        found.append(pairs[problem.all_fail(pairs, budget)])
+    return found
+
+
+def search(problem: Problem, tried: list[Rows], level: float, rate: float, budget: Budget) -> Light:
+    """Goes on from `exhaustive`. `level` is the descent's first, and `rate` the rate there."""
 
     def fails(rows: Rows) -> np.ndarray:
         return problem.all_fail(rows, budget)
 
     budget.show("looking for failures of few faults")
     model, found = problem.model, collections.defaultdict[int, set[Set]](set)
-    alone = fails(np.arange(len(model.chances), dtype=np.int32)[:, None])
-    found[1], listed = {(fault,) for fault in np.flatnonzero(alone).tolist()}, 1
-    if 0 < math.comb(len(others := np.flatnonzero(~alone)), 2) <= _MOST_PAIRS:
-        pairs = others[np.column_stack(np.triu_indices(len(others), 1))].astype(np.int32)
-        found[2], listed = set(_sets(pairs[fails(pairs)])), 2
-
+    found.update({size: set(_sets(rows)) for size, rows in enumerate(tried)})
+    alone = np.isin(np.arange(len(model.chances)), tried[1])
     logicals = [*_likeliest_logicals(model), tuple(problem.shortest_logical)]
     chosen = [each for each in {*logicals[:_LOGICALS], logicals[-1]} if each]
     seeds: list[Set] = []
@@ -153,7 +161,7 @@ def search(problem: Problem, level: float, rate: float, budget: Budget) -> Light
     hidden, unfinished = list[Set](), []
     for size in sizes:
         crowded = len(logicals) > _LOGICALS and 2 * sum(len(x) == size for x in seeds) > len(seeds)
-        closed = size <= listed or (growth.closes(found[size], room) and not crowded)
+        closed = size < len(tried) or (growth.closes(found[size], room) and not crowded)
         if (room := room - growth.mass(found[size])) <= 0:
             break
         hidden += sorted(found[size])

@@ -21,7 +21,7 @@ from ..runner.budget import Budget
 from ..runner.descent import HostTest, Stopped
 from ..runner.descent_pilot import LOOK, countable
 from ..runner.encoding import storable
-from ..runner.fault_sets import KnownSets, Rows, averaged, draw, shrunk, stacked
+from ..runner.fault_sets import KnownSets, Rows, averaged, draw, log_at_least, shrunk, stacked
 from ..runner.gather import is_settled
 from ..runner.smc import Model, descend
 from . import light_failures
@@ -32,11 +32,14 @@ from .shots import DISCARDED, WRONG
 # The rates at which counting hands over to the chains. A count at the first level is the slowest
 # decoding of all, and one more level costs about as much as counting at 7 %.
 _COUNTABLE = 0.03, 0.08
-# Decoding is slow beside a step of the chains, and a run has at least 32 populations. With this many
-# chains in each, the shortest run has an error of about 10 % at a rate of 1e-9.
+# Decoding is slow beside a step of the chains, and a run has at least 32 populations. With this
+# many chains in each, the shortest run has an error of about 10 % at a rate of 1e-9.
 _PARTICLES = 32
 _LANES = 256  # Shots at once. Half as many keep more workers busy, where shots have
 _MANY_FAULTS = 16  # this many faults at the first level.
+# Counting needs fewer shots than a descent if this many fail among so many. Most shots of a descent
+# are also slower to decode.
+_WORTH_COUNTING, _COUNTING_LOOK = 10, 2**16
 _LONGEST_LOOK = 64  # Times the usual draws, where most are discarded before they are decoded.
 _MOST_DISCARDING = 12.0  # Faults a shot on post-selected detectors. With more, none is kept.
 _PART = 0.2  # The error of a cheap part, as a share of the target. It adds 2 % to the whole.
@@ -47,6 +50,8 @@ _WALKS = 2**15  # In a batch. Each step of theirs is one pass over the table.
 _LEAST_WALKS = 2**18  # So that a rare kind of walk has had a chance to show itself.
 _KEPT = 16  # Failures of each population, to say why it fails.
 _CORES = 256  # Of them that are shrunk, which takes about two decodings for each fault.
+_CORES_AT_A_LIMIT = 8
+_SAMPLE = 4096  # Failures whose faults are counted.
 _MISSED_SHARE = 0.02  # Of the rate. Sets with that much should have been among the chains' cores.
 
 
@@ -62,6 +67,16 @@ class Reasons(AbstractDetails):
     def explanation(self, objection: Objection, estimate: Estimate) -> str | None:
         pairs = (text.split(": ", 1) for text in self.texts)
         return next((reason for label, reason in pairs if label == objection.label), None)
+
+
+@storable("Failures", ("rows",))
+class Failures(AbstractDetails):
+    """The first failures of a count."""
+
+    rows: Any
+
+    def merge(self, other: Self) -> Self:
+        return type(self)(stacked([self.rows, other.rows])[:_CORES])  # type: ignore[call-arg]
 
 
 class Sample(NamedTuple):
@@ -111,11 +126,14 @@ def _resampled(rng: np.random.Generator, rows: Rows, log_weights: np.ndarray, co
     return rows[np.searchsorted(ends, (np.arange(count) + rng.random()) * ends[-1] / count)]
 
 
+def _counted(hits: np.ndarray) -> Estimate:
+    logs, shots = np.where(hits, 0, -math.inf), len(hits)
+    return Estimate.from_replicas(logs, binary=True, log_ceiling=0.0, calls=shots, work=shots)
+
+
 def _count_kept(key: Key[Array, ""], problem: Problem, budget: Budget) -> Estimate:
     def batch(rng: np.random.Generator) -> Estimate:
-        kept = problem.outcomes(draw(rng, problem.model.chances, _BATCH)) != DISCARDED
-        logs = np.where(kept, 0, -math.inf)
-        return Estimate.from_replicas(logs, binary=True, log_ceiling=0.0, calls=_BATCH, work=_BATCH)
+        return _counted(problem.outcomes(draw(rng, problem.model.chances, _BATCH)) != DISCARDED)
 
     def until(total: Estimate) -> bool:
         hopeless = total.replicas >= _LONGEST_COUNT and not total.survivors
@@ -124,7 +142,7 @@ def _count_kept(key: Key[Array, ""], problem: Problem, budget: Budget) -> Estima
     return averaged(key, "kept", batch, budget, until)
 
 
-def _first_level(key: Key[Array, ""], problem: Problem, noise: FaultNoise, budget: Budget) -> list:
+def _first_level(key: Key[Array, ""], problem: Problem, budget: Budget) -> list:
     """The level at which the descent begins, its rate, and whether any shot was discarded."""
     rng, chances, discards = (
         host_generator(key),
@@ -145,12 +163,12 @@ def _first_level(key: Key[Array, ""], problem: Problem, noise: FaultNoise, budge
         discards.append(counts[DISCARDED] > 0)
         return float(counts[WRONG] / counts.sum())
 
-    highest = noise.highest
+    highest = FaultNoise(chances).highest
     if problem.postselected.sum() > _MOST_DISCARDING:
         touches = problem.model.effects[:, np.flatnonzero(problem.postselected)]
         if mean := chances[np.diff(touches.indptr) > 0].sum():
             highest = min(highest, max(_MOST_DISCARDING / mean, 1))
-    return [*countable(rate, 1.0, highest, noise.stride, _COUNTABLE), bool(any(discards))]
+    return [*countable(rate, 1.0, highest, FaultNoise.stride, _COUNTABLE), bool(any(discards))]
 
 
 def _listed_part(
@@ -166,38 +184,119 @@ def _listed_part(
     return averaged(key, "listed", batch, budget, until)
 
 
-def by_descent(key: Key[Array, ""], problem: Problem, budget: Budget) -> Findings:
-    """`smc`, and importance sampling for the failures that hold a set which it would miss."""
-    keys, chances = jr.split(key, 5), problem.model.chances
-    noise, rng = FaultNoise(chances), host_generator(keys[0])
+def _is_random(rng: np.random.Generator, problem: Problem, rows: Rows, budget: Budget) -> bool:
+    """Whether the decoder changes its mind on these failures, or on others of their size."""
+    others = rng.integers(len(problem.model.chances), size=(LOOK, 2), dtype=np.int32)
+    rows = stacked([np.resize(rows, (LOOK, rows.shape[1])), others, others[:, :1]])
+    return bool(np.any(problem.outcomes(rows, budget) != problem.outcomes(rows, budget)))
 
-    def plan() -> list | None:
+
+def _worth_counting(
+    key: Key[Array, ""], problem: Problem, tried: list[Rows], budget: Budget
+) -> dict:
+    """A plan to count, if failures are common enough among shots that could fail.
+
+    A shot with fewer faults than any failure need not be drawn. That is known only where every such
+    set was tried, by a decoder that is not random.
+    """
+    budget.show("pilot, counting")
+    rng, chances = host_generator(key), problem.model.chances
+    fewest = next((size for size, sets in enumerate(tried) if len(sets)), len(tried))
+    for least in dict.fromkeys([0 if np.any(chances == 0.5) else fewest, 0]):
+        failures, discards = [stacked([])], problem.postselected.any()
+        while (
+            len(failures) <= _COUNTING_LOOK // _BATCH and len(stacked(failures)) < _WORTH_COUNTING
+        ):
+            outcomes = problem.outcomes(rows := draw(rng, chances, _BATCH, least=least), budget)
+            failures.append(rows[outcomes == WRONG])
+            discards |= np.any(outcomes == DISCARDED)
+        if len(stacked(failures)) < _WORTH_COUNTING:
+            break
+        if not least or not _is_random(rng, problem, stacked(failures), budget):
+            return {"least": least, "discards": bool(discards)}
+    return {}
+
+
+def _explained(
+    rng: np.random.Generator,
+    problem: Problem,
+    rows: Rows,
+    logs: np.ndarray,
+    share: float,
+    budget: Budget,
+) -> Sample:
+    """Failures and cores, in numbers that stand for this share of the rate."""
+    some = math.ceil(share * (_CORES_AT_A_LIMIT if budget.exhausted else _CORES))
+    cores = shrunk(rng, _resampled(rng, rows, logs, some), problem.all_fail)
+    return Sample(_resampled(rng, rows, logs, round(share * _SAMPLE)), cores)
+
+
+def by_counting(key: Key[Array, ""], problem: Problem, least: int, budget: Budget) -> Findings:
+    """Among the shots with at least this many faults."""
+    chances = problem.model.chances
+
+    def batch(rng: np.random.Generator) -> Estimate:
+        failed = problem.all_fail(rows := draw(rng, chances, _BATCH, least=least))
+        return _counted(failed).replace(details=Failures(rows[failed]))
+
+    count = averaged(key, "count", batch, budget, lambda x: is_settled(x, budget.rel_error))
+    rows = getattr(count.details, "rows", stacked([])).astype(np.int32)
+    sample = _explained(
+        host_generator(jr.fold_in(key, 1)), problem, rows, np.zeros(len(rows)), 1, budget
+    )
+    wrong = count.replace(details=None).scaled(log_at_least(chances, least))
+    return Findings("direct", wrong, sample=sample)
+
+
+def by_decoding(key: Key[Array, ""], problem: Problem, budget: Budget) -> Findings:
+    """A pilot chooses between counting and the descent."""
+    keys = jr.split(key, 4)
+
+    def choose() -> dict[str, Any]:
         with contextlib.suppress(Stopped):
-            level, rate, discards = _first_level(keys[1], problem, noise, budget)
-            return [level, rate, discards, *light_failures.search(problem, level, rate, budget)]
-        return None
+            tried = light_failures.exhaustive(problem, budget)
+            if counting := _worth_counting(keys[0], problem, tried, budget):
+                return {**counting, "lightest": stacked(tried)[:1]}
+            level, rate, discards = _first_level(keys[1], problem, budget)
+            light = light_failures.search(problem, tried, level, rate, budget)
+            return {"level": level, "rate": rate, "discards": discards, **light._asdict()}
+        return {}
 
-    if (planned := budget.remembered("plan", plan)) is None:
+    if not (plan := budget.remembered("plan", choose)):
         return Findings("smc", Estimate.nothing(log_ceiling=0.0).objecting(budget.exhausted))
-    level, rate, discards, hidden, unfinished, lightest = planned
-    kept = _count_kept(keys[2], problem, budget) if discards else None
+    kept = _count_kept(keys[2], problem, budget) if plan["discards"] else None
     if kept is not None and not kept.survivors:
         return Findings("smc", Estimate.nothing(log_ceiling=0.0), kept)
-    known = KnownSets(hidden, chances) if len(hidden) else None
-    listed = known and _listed_part(keys[3], problem, known, budget)
+    with _leaving_room(budget, kept):
+        if "least" in plan:
+            found = by_counting(keys[3], problem, plan["least"], budget)
+        else:
+            found = by_descent(keys[3], problem, plan, budget)
+    return dataclasses.replace(found, kept=kept, lightest=plan["lightest"])
+
+
+def by_descent(
+    key: Key[Array, ""], problem: Problem, plan: dict[str, Any], budget: Budget
+) -> Findings:
+    """`smc`, and importance sampling for the failures that hold a set which it would miss."""
+    keys, chances = jr.split(key, 3), problem.model.chances
+    rng, level, rate = host_generator(keys[0]), plan["level"], plan["rate"]
+    # Faults that never occur fill the table to one of a few sizes, so that few programs compile.
+    size = 4 ** math.ceil(math.log(max(len(chances), 256), 4))
+    noise = FaultNoise(np.pad(chances, (0, size - len(chances))))
+    known = KnownSets(plan["hidden"], chances) if len(plan["hidden"]) else None
+    listed = None if known is None else _listed_part(keys[1], problem, known, budget)
 
     rest, rows, logs = Estimate.nothing(log_ceiling=0.0), stacked([]), np.zeros(0)
     if rate:
         lanes = _LANES if level * chances.sum() < _MANY_FAULTS else _LANES // 2
         test = HostTest(known.excluded_from(problem.fails) if known else problem.fails)
         model = Model(noise, test, lanes, particles=_PARTICLES, first=(level, rate), kept=_KEPT)
-        with _leaving_room(budget, kept):
-            (rest,), _, failures, logs = descend(keys[4], model, budget)
+        (rest,), _, failures, logs = descend(keys[2], model, budget)
         if rest.survivors:
             slots, tossed = failures
             rows = np.hstack([slots, np.where(tossed, np.asarray(noise.coins), -1)])
-            logs = logs - log_sum(logs) + rest.log_value
-    elif discards:
+    elif plan["discards"]:
         rest = objecting(
             rest,
             [],
@@ -205,22 +304,17 @@ def by_descent(key: Key[Array, ""], problem: Problem, budget: Budget) -> Finding
             "too few. Post-select on fewer detectors, or on all, which needs no raised noise.",
         )
 
-    def explained(rows: Rows, logs: np.ndarray, share: float) -> Sample:
-        """The same number of failures, and of cores, stand for each part of the rate."""
-        some = math.ceil(share * (8 if budget.exhausted else _CORES))
-        cores = shrunk(rng, _resampled(rng, rows, logs[: len(rows)], some), problem.all_fail)
-        return Sample(_resampled(rng, rows, logs[: len(rows)], round(share * 4096)), cores)
-
     if known is None or listed is None or not listed.survivors:
-        return Findings("smc", rest, kept, explained(rows, logs, 1), lightest)
+        sample = _explained(rng, problem, rows, logs, 1, budget)
+        return Findings("smc", rest, sample=sample)
     total = add_parts([rest, listed])
-    share = math.exp(listed.log_value - total.log_value)
-    chains = explained(rows, logs, max(1 - share, 0))
-    forced = explained(*known.sample(rng, problem.all_fail, _BATCH), share if share > 1e-3 else 0)
-    texts = _missed(known, unfinished, chains.cores, listed.log_value - total.log_value)
-    total = objecting(total, [rest] if rate or discards else [], *texts)
-    sample = Sample(*map(stacked, zip(chains, forced, strict=True)))
-    return Findings("smc", total, kept, sample, lightest, share)
+    share = min(math.exp(log_share := listed.log_value - total.log_value), 1)
+    chains = _explained(rng, problem, rows, logs, 1 - share, budget)
+    forced = known.sample(rng, problem.all_fail, _BATCH)
+    both = zip(chains, _explained(rng, problem, *forced, round(share, 2), budget), strict=True)
+    texts = _missed(known, plan["unfinished"], chains.cores, log_share)
+    total = objecting(total, [rest] if rate or plan["discards"] else [], *texts)
+    return Findings("smc", total, sample=Sample(*map(stacked, both)), listed_share=share)
 
 
 def _missed(known: KnownSets, unfinished: list[int], cores: Rows, log_share: float) -> list[str]:
@@ -289,7 +383,7 @@ def by_completion(key: Key[Array, ""], problem: Problem, budget: Budget) -> Find
         found += [(s, w - math.log(_WALKS * batches)) for _, s, w in table.walk(rng, _WALKS, True)]
     parts: Any = list(zip(*found, strict=True))
     sets = stacked(parts[0])
-    rows = _resampled(rng, sets, np.concatenate(parts[1]), 4096)
+    rows = _resampled(rng, sets, np.concatenate(parts[1]), _SAMPLE)
     lightest = sets[np.argsort(np.sum(sets >= 0, axis=1), kind="stable")[:1]]
     return Findings("g-method", wrong, kept, Sample(rows, rows), lightest)
 
@@ -297,10 +391,10 @@ def by_completion(key: Key[Array, ""], problem: Problem, budget: Budget) -> Find
 def estimate(key: Key[Array, ""], problem: Problem, budget: Budget) -> Findings:
     """Failures that are common among all shots are counted, whatever is post-selected."""
     if not (problem.postselected.any() and problem.postselected.all()):
-        return by_descent(key, problem, budget)
+        return by_decoding(key, problem, budget)
     rows = draw(host_generator(jr.fold_in(key, 1)), problem.model.chances, LOOK)
     common = sum(problem.fails(rows)) >= 8
-    return (by_descent if common else by_completion)(key, problem, budget)
+    return (by_decoding if common else by_completion)(key, problem, budget)
 
 
 def for_each_kept_shot(found: Findings) -> Estimate:

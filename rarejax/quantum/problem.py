@@ -68,7 +68,7 @@ class Problem:
         """The fewest faults of at most two detectors that flip an observable unseen, if any do."""
         model = self.model
         edges = np.flatnonzero(np.diff(model.effects[:, : model.detectors].indptr) <= 2)
-        numbers = {model.words(fault): int(fault) for fault in edges}
+        numbers = {model.words(fault): fault for fault in edges.tolist()}
         dem = type(self.source.dem)("\n".join(f"error(0.1) {words}" for words in numbers))
         try:
             found = dem.shortest_graphlike_error()

@@ -7,9 +7,10 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 
-import jax.random as jr
 import numpy as np
 import scipy.sparse
+import scipy.special
+import scipy.stats
 from jaxtyping import Array, Bool, Float, Int, Key
 
 from ..core.estimate import Estimate
@@ -39,11 +40,24 @@ def cancelled(rows: Rows) -> Rows:
     return rows[:, : max(np.count_nonzero(np.any(rows >= 0, axis=0)), 1)]
 
 
-def draw(rng: np.random.Generator, chances: np.ndarray, count: int, level: float = 1) -> Rows:
-    """Rows with the law of `FaultNoise(chances)` at this level. No chance is over ½."""
+def log_at_least(chances: np.ndarray, least: int) -> float:
+    """The log of the probability that a row lists this many faults or more, besides its coins."""
+    return float(scipy.stats.poisson.logsf(least - 1, flip_rates(chances[chances < 0.5]).sum()))
+
+
+def draw(
+    rng: np.random.Generator, chances: np.ndarray, count: int, level: float = 1, least: int = 0
+) -> Rows:
+    """Rows with the law of `FaultNoise(chances)` at this level, given that they list `least` faults
+    or more. No chance is over ½."""
     coins = np.flatnonzero(chances == 0.5)
     ends = np.cumsum(flip_rates(np.where(chances < 0.5, chances, 0)))
-    sizes = rng.poisson(level * ends[-1], count)
+    sizes = rng.poisson(mean := level * ends[-1], count)
+    if least:
+        options = np.arange(least, least + int(mean + 12 * math.sqrt(mean)) + 32)
+        sizes = rng.choice(
+            options, count, p=scipy.special.softmax(scipy.stats.poisson.logpmf(options, mean))
+        )
     rows = np.full((count, max(sizes.max(), 1)), -1)
     faults = np.searchsorted(ends, rng.random(sizes.sum()) * ends[-1], side="right")
     rows[np.arange(rows.shape[1]) < sizes[:, None]] = faults
@@ -128,7 +142,7 @@ def averaged(
     """Pool batches that are drawn on the host, with checkpoints under this name."""
 
     def stream(start: int, _: Estimate) -> Iterator[Estimate]:
-        entropy = host_generator(jr.fold_in(key, 0)).integers(2**63)
+        entropy = int(host_generator(key).integers(2**63))
         for number in itertools.count(start):
             yield batch(np.random.default_rng([entropy, number]))
 

@@ -30,16 +30,18 @@ def check(result, exact, resolves=0.45):
 
 
 def test_a_repetition_code_and_why_it_fails():
-    """Three harmless faults are there half the time in all. They are counted, but never blamed."""
-    idle = "\n".join(f"error(0.2) D{i}" for i in (4, 5, 6))
-    result = report(0, dem(chain([1e-3] * 5), idle))
-    check(result, scipy.stats.binom.sf(2, 5, 1e-3))
+    """Harmless faults and a coin are counted, but never blamed. One more discards the shot."""
+    idle = "\n".join(f"error(0.1) D{i}" for i in (4, 5, 6))
+    model = dem(chain([0.01] * 5), idle, "error(0.5) D7", "error(0.01) D8")
+    result = report(0, model, rel_error=0.07, postselect=[8])
+    check(result, scipy.stats.binom.sf(2, 5, 0.01))
+    assert result.method == "smc"
     why = result.explanation
     shares = {row["faults"]: row["share"] for row in why["fault_counts"]}
-    assert [shares[3], shares[4]] == pytest.approx([0.512, 0.384], abs=0.15)
+    assert [shares[3], shares[4]] == pytest.approx([0.729 / 2, 0.972 / 2], abs=0.15)
     assert len(why["lightest_failure"]) == 3
     assert [row["share"] for row in why["locations"]] == pytest.approx([0.2] * 5, abs=0.1)
-    assert result.to_dict()["discard_rate"] == 0
+    assert result.to_dict()["discard_rate"] == pytest.approx(0.01, abs=0.003)
 
 
 def test_counting_leaves_out_shots_with_too_few_faults_to_fail():
@@ -82,7 +84,7 @@ def test_chains_that_never_reach_the_failures_that_matter_are_not_ok(monkeypatch
 
 
 def test_some_detectors_are_post_selected_among_coins_and_likely_errors():
-    model = dem(chain([0.01] * 5), "error(0.05) D0 ^ D4\nerror(0.5) D5\nerror(0.9) D6 L0")
+    model = dem(chain([0.06] * 5), "error(0.05) D0 ^ D4\nerror(0.5) D5\nerror(0.9) D6 L0")
     exact, kept = enumerated(model, matching(model), [4, 5])
     result = report(0, model, postselect=[4, 5])
     check(result, exact)

@@ -30,6 +30,9 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 def test_a_run_resumes_goes_on_and_pools(run, capsys):
+    Path("d=5,r=4.dem").write_text(
+        chain([0.01] * 5) + "error(0.5) D4"
+    )  # The coin rules out a count.
     command = "logical-rate d=5,r=4.dem --rounds r --out a.jsonl"
     (whole,) = run(command)
     assert whole["rate_per_round"] == pytest.approx(whole["rate"] / 4, rel=1e-3)

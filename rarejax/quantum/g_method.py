@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float
 
+from ..core.logspace import log_sum
 from ..runner.fault_sets import Rows, stacked
 from .error_model import ErrorModel
 
@@ -107,6 +108,14 @@ class Completions:
         parts += [self._members[start[0] : start[0] + size[0]]] * (self._members.shape[1] > 1)
         sets = stacked([part[self._counted(part, wrong)] for part in parts])
         return sets, self._log_quiet + np.append(self._log_odds, 0)[sets].sum(axis=1)
+
+    def log_sum_of(self, sets: Rows) -> float:
+        """The log of the probability of those of these different sets that are kept and wrong."""
+        sizes, logs = np.sum(sets >= 0, axis=1), [np.array([-math.inf])]
+        for size in np.unique(sizes):
+            own = sets[sizes == size, :size]
+            logs.append(self._log_odds[own[self._counted(own, True)]].sum(axis=1))
+        return float(self._log_quiet + log_sum(np.concatenate(logs)))
 
     def _columns(self, syndromes: np.ndarray, flips: np.ndarray, wrong: bool) -> np.ndarray:
         """For each walk, a column in which the set must still have a fault."""

@@ -41,11 +41,11 @@ def _sets(rows: Rows) -> list[Set]:
     return [tuple(fault for fault in row if fault >= 0) for row in cancelled(rows).tolist()]
 
 
-def _rows(sets: list[Set]) -> Rows:
+def as_rows(sets: list[Set]) -> Rows:
     return stacked([np.array([each], np.int32) for each in sets])
 
 
-def _likeliest_logicals(model: ErrorModel) -> list[Set]:
+def likeliest_logicals(model: ErrorModel) -> list[Set]:
     """Likely cycles of graphlike faults that flip an observable, likeliest first.
 
     They are shortest paths between a node's two copies in a graph that also tracks the observable.
@@ -147,11 +147,11 @@ def search(problem: Problem, tried: list[Rows], level: float, rate: float, budge
     model, found = problem.model, collections.defaultdict[int, set[Set]](set)
     found.update({size: set(_sets(rows)) for size, rows in enumerate(tried)})
     alone = np.isin(np.arange(len(model.chances)), tried[1])
-    logicals = [*_likeliest_logicals(model), tuple(problem.shortest_logical)]
+    logicals = [*likeliest_logicals(model), tuple(problem.shortest_logical)]
     chosen = [each for each in {*logicals[:_LOGICALS], logicals[-1]} if each]
     seeds: list[Set] = []
     if chosen:
-        rows = np.tile(_rows(sorted(chosen)), (2, 1))
+        rows = np.tile(as_rows(sorted(chosen)), (2, 1))
         seeds = _sets(shrunk(np.random.default_rng(0), rows[fails(rows)], fails))
     for each in seeds:
         found[len(each)].add(each)
@@ -167,4 +167,4 @@ def search(problem: Problem, tried: list[Rows], level: float, rate: float, budge
         hidden += sorted(found[size])
         unfinished += [size] * (not closed)
     lightest = [max(found[size], key=lambda x: (growth.mass({x}), x)) for size in sizes[:1]]
-    return Light(_rows(hidden), unfinished, _rows(lightest))
+    return Light(as_rows(hidden), unfinished, as_rows(lightest))

@@ -376,6 +376,14 @@ def by_completion(key: Key[Array, ""], problem: Problem, budget: Budget) -> Find
     kept = probability(keys[0], False, _BATCH, _aim(budget))
     # A walk is so cheap that the error is halved. Skewed weights then count for less.
     wrong = probability(keys[1], True, _WALKS, budget.rel_error / 2)
+    logicals = light_failures.as_rows(light_failures.likeliest_logicals(problem.model))
+    if wrong.survivors and table.log_sum_of(logicals) > wrong.log_interval(0.9999)[1]:
+        wrong = objecting(
+            wrong,
+            [],
+            "incomplete: The logical errors that a search found are likelier than this estimate. "
+            "They are too long for the walks to complete, so it is only a lower bound.",
+        )
 
     rng, found = host_generator(keys[2]), [table.smallest(True)]
     batches = 1 if budget.exhausted else min(max(budget.calls // _WALKS // 4, 1), 32)

@@ -136,6 +136,13 @@ def test_post_selection_on_everything_where_almost_nothing_is_kept():
     assert result.kept.value == pytest.approx(0.75**80 * (1 - 1e-4) ** 7, rel=1e-6)
 
 
+def test_a_floor_does_not_pass_for_a_logical_error_that_no_walk_completes():
+    result = report(
+        0, dem(chain([0.01] * 70), "error(1e-200) L0"), postselect="all", max_shots=10**5
+    )
+    assert result.rate.status == "incomplete"
+
+
 def test_erasures_invent_no_unheralded_flip():
     """stim's approximate model would give 2.5e-5 here."""
     text = "HERALDED_ERASE(0.01) 0\nDETECTOR rec[-1]\nX_ERROR(1e-12) 0\nM 0"

@@ -83,12 +83,14 @@ class LogicalRate:
 
 def load_results(*paths: str | os.PathLike) -> list[LogicalRate]:
     """The logical error rates in files written with `out`, in the order of their beginning."""
-    return [LogicalRate(*map(fields.get, _STORED)) for fields in stored.load(paths, KIND)]  # type: ignore[arg-type]
+    return stored.load(paths, KIND, lambda fields, _: LogicalRate(*(fields[x] for x in _STORED)))
 
 
 def pool_results(results: Iterable[LogicalRate]) -> list[LogicalRate]:
     """Join the runs that have the same faults, decoder and post-selection but other seeds."""
-    return stored.pool(results, lambda run: run.rate.work, _pooled)
+    return stored.pool(
+        results, lambda run: run.rate.work, _pooled, lambda run: run.rate.replicas > 0
+    )
 
 
 def write_csv(results: Iterable[LogicalRate], path: str | os.PathLike) -> None:

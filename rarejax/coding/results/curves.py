@@ -84,7 +84,9 @@ def _aff3ct(path: str | os.PathLike, text: str) -> list[dict[str, Any]]:
                 counts = {"frames": int(float(fields["FRA"])), "errors": int(float(fields["FE"]))}
                 rates = {"fer": float(fields["FER"]), "ber": float(fields["BER"])}
             except (KeyError, ValueError):
-                raise ValueError(f"{path}: line {number}: cannot read the row {row.strip()!r}.") from None
+                raise ValueError(
+                    f"{path}: line {number}: cannot read the row {row.strip()!r}."
+                ) from None
             time = fields.get("ET/RT", "")
             lines.append({**line, **counts, **rates, "time": time, "source": Path(path).stem})
     return lines

@@ -20,9 +20,7 @@ from .budget import Budget
 from .devices import call
 
 LOG_FLOOR = math.log(1e-100)  # The one-call functions give up below this probability.
-_RUN_VARIANCE = (
-    0.5  # Of one run of LIS on a pilot's ladder. Then even 16 runs have an honest error.
-)
+_RUN_VARIANCE = 0.5  # Of one run of LIS on a pilot's ladder, so that 16 have an honest error.
 
 
 @dataclasses.dataclass(frozen=True)

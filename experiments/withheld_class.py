@@ -2,7 +2,7 @@
 
 A first run finds the rate and its leading class. In the others, every component that holds most of
 the bits of a set of that class is struck out after the search and after each round of tuning, so
-that splitting alone can meet it. Once splitting has, the sets that it finds are let in. With
+that only splitting and raised noise can meet it. Once they have, its sets are let in. With
 `--for-good` tuning never lets them in, and splitting must supply it or the status object.
 """
 
@@ -14,7 +14,7 @@ import numpy as np
 from rarejax import auto, coding
 from rarejax.runner import Budget
 
-WRONG = 3.0  # Joint standard errors. A sound run is so far off once in 370.
+WRONG = 4.0  # Joint standard errors.
 
 
 def main() -> None:

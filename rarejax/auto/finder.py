@@ -22,7 +22,7 @@ class AbstractFinder(abc.ABC):
 
     @abc.abstractmethod
     def find(self, key: Key[Array, ""], evaluator: Evaluator, budget: Budget) -> Components:
-        """The first components. There may be none."""
+        """The first components. There may be none. It forgets what any earlier run found."""
 
     def find_near(
         self,

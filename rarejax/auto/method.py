@@ -6,6 +6,7 @@ import functools
 import math
 import threading
 from collections.abc import Iterator
+from typing import cast
 
 import jax.random as jr
 import numpy as np
@@ -15,7 +16,6 @@ from ..core.arguments import checked
 from ..core.estimate import Estimate
 from ..core.event import AbstractEvent
 from ..core.ladder import Ladder
-from ..core.status import Objection
 from ..kernels.base import AbstractKernel
 from ..kernels.crank_nicolson import mixed_steps
 from ..proposals.components import Components
@@ -28,15 +28,18 @@ from ..runner.levels import choose_levels
 from ..runner.pilot import LOG_FLOOR
 from ..runner.splitting import Populations, Splitting
 from .draws import draws, log_weights_at, warm_up, weigher
+from .failures import Recorder, WeightedFailures
 from .finder import AbstractFinder
 from .fitting import fit_mixture, on_trial
-from .inquest import Inquest
+from .missed import check_coverage, missed_by, with_unweighted
 from .plan import Fit, Plan
 from .probe import choose_route
 from .settings import Settings
-from .tally import Referee, Tally
+from .stopping import Bound, StoppingRule
+from .tally import Tally
 
 _LOG_LARGEST_CAP = -1.0  # Under a cap near 1 a mixture is direct simulation with a poor error bar.
+_PILOT_WORTH = 3  # Independent failures. A pilot's states are kin, and its figure is rough.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,10 +61,11 @@ class Auto:
 
     The first term is importance sampling with bounded weights, so its error bar holds. The second
     is multilevel splitting, which needs no mixture. Each failure counts once, however poor q is.
-    Failures that an earlier step saw, and that neither term accounts for, get components of their
-    own or else make the result `unresolved`.
+    Failures that any step has seen, and that neither term accounts for, get components of their
+    own or else make the result `unresolved`. One step looks for them under raised noise.
 
     `run` takes all the steps. Each is a method that can be called alone, or replaced in a subclass.
+    A run leaves nothing behind for the next, so its key fixes its result.
 
     Args:
         finder: Proposes the mixture's components.
@@ -94,10 +98,15 @@ class Auto:
         self.event, self.finder, self.settings = event, finder, settings or finder.settings()
         self.kernel, self.like = kernel or mixed_steps(), like
         self.evaluator = self._evaluator()
-        self._inquest = Inquest(self)
+        self._recorder: Recorder | None = None  # Only during `run`.
 
     def _evaluator(self) -> Evaluator:
         return Evaluator(self.event, self.settings.batch, self.settings.frugal)
+
+    @property
+    def _recording(self) -> Evaluator:
+        """For the steps whose failures the estimate must account for."""
+        return cast(Evaluator, self._recorder or self.evaluator)
 
     @checked
     def run(self, key: Key[Array, ""], budget: Budget) -> Result:
@@ -107,45 +116,68 @@ class Auto:
         if route != "cover":
             return self.count(probe_key if route == "probe" else count_key, budget, route)
 
+        self._recorder = Recorder(self.evaluator)
+        try:
+            return self._cover(probe_key, find_key, plan_key, key, budget)
+        finally:
+            self._recorder = None
+
+    def _cover(
+        self, probe_key: Array, find_key: Array, plan_key: Array, key: Array, budget: Budget
+    ) -> Result:
+        _, probe = budget.journal.recall("probe", (0, None))
+        recorder, dim = cast(Recorder, self._recorder), self.event.dim
+
         def planned() -> tuple[Plan, object]:
-            self._inquest = Inquest(self)
             plan = self.plan(plan_key, self.find(find_key, budget), budget)
-            plan = self._inquest.heard(probe_key, jr.fold_in(find_key, 1), plan, budget)
-            return plan, self.finder.memory()
+            if probe is not None and probe.survivors:
+                recorder.add(first_failures(probe_key, probe, dim), probe.log_value)
+            plan = dataclasses.replace(plan, complete=len(recorder.unweighted) == 0)
+            return self._with_missed(plan, recorder.take_weighted()), self.finder.memory()
 
         plan, memory = budget.remembered("plan", planned)
+        if stored := budget.journal.recall("witnesses"):  # Where release 0.2 kept these.
+            plan = dataclasses.replace(plan, missed=plan.missed or tuple(stored[0]))
+        tally = budget.journal.recall("coverage", Tally.empty(len(plan.components), dim))
+        total = None
         while True:
             self.finder.restore(memory)
-            total, tally = self.estimate(key, plan, budget, revisable=True)
-            revise_key = jr.fold_in(plan_key, self.settings.rounds + len(tally.blamed))
-            if (evidence := self._evidence(plan, tally, budget)) is not None:
-                missed = self._missed(key, plan, tally, budget)
-            elif tally.leads is not None and not budget.exhausted:
-                lead_key = jr.fold_in(revise_key, tally.climbs)
-                evidence, missed = self._inquest.followed(lead_key, plan, total, tally, budget)
-                log_seen = tally.log_seen if evidence is None else max(tally.log_seen, evidence)
-                tally = dataclasses.replace(tally, leads=None, followed=True, log_seen=log_seen)
+            plan = dataclasses.replace(plan, complete=plan.complete and self.finder.complete)
+            rule = StoppingRule(plan, self.settings, budget.rel_error)
+            step = rule.next_step(tally, not budget.exhausted, self._may_revise(budget))
+            own_key = jr.fold_in(plan_key, self.settings.rounds + len(tally.revised_for))
+            if step == "revise":
+                bound = cast(Bound, rule.to_revise_for(tally, rule.total(tally)))
+                new = self.revise(
+                    own_key, plan, self._behind(bound, key, plan, tally, budget), budget
+                )
+                after = tally if new is None else Tally.empty(len(new.components), dim)
+                after = dataclasses.replace(after, revised_for=(*tally.revised_for, bound.name))
+                samples = [*plan.missed, *recorder.take_weighted()]
+            elif step == "check":
+                samples = self.check(jr.fold_in(own_key, 1), plan, budget)
+                new, after = None, dataclasses.replace(tally, checked=True)
+                samples = samples and [*plan.missed, *samples]
+            elif total is None:
+                total, tally = self.estimate(key, plan, budget, revisable=True)
+                continue
             else:
                 break
-            new, blamed = None, tally.blamed
-            if evidence is not None and len(blamed) < self.settings.revisions:
-                new, blamed = self.revise(revise_key, plan, missed, budget), (*blamed, evidence)
-            if not budget.exhausted:
-                changed = {}
-                if new is not None:  # Samples that shaped a mixture would bias its estimate.
-                    changed["plan"] = plan, memory = new, self.finder.memory()
-                    tally = Tally.empty(len(plan.components), self.event.dim)
-                tally = dataclasses.replace(tally, blamed=blamed)
-                witnesses = self._inquest.witnesses(plan, budget)
-                budget.checkpoint(coverage=tally, witnesses=witnesses, **changed)
-        _, probe = budget.journal.recall("probe", (0, None))
+            total, changed = None, {}
+            if budget.exhausted:  # Cut short, so it will be done again.
+                continue
+            if new is not None:  # Samples that shaped a mixture would bias its estimate.
+                plan, memory = (
+                    dataclasses.replace(new, complete=plan.complete),
+                    self.finder.memory(),
+                )
+            if new is not None or samples:
+                plan = self._with_missed(plan, samples)
+                changed["plan"] = plan, memory
+            budget.checkpoint(coverage=(tally := after), **changed)
         if probe is not None and budget.exhausted and not total.survivors:
             return Result(budget.settle(probe), tally.failures)  # At least a sound bound.
-        blind = not (self.finder.complete or tally.remainder.survivors)
-        total = total.objecting(
-            Objection.UNRESOLVED, blind or self._inquest.belies(plan, total, tally, budget)
-        )
-        return Result(total, tally.examples(), plan, tally)
+        return Result(rule.judged(tally, total), tally.examples(), plan, tally)
 
     @checked
     def probe(self, key: Key[Array, ""], budget: Budget) -> str:
@@ -167,15 +199,13 @@ class Auto:
     def find(self, key: Key[Array, ""], budget: Budget) -> Components:
         """The finder's first components."""
         with self._compiling_meanwhile(key):
-            return self.finder.find(key, self._inquest.evaluator, budget)
+            return self.finder.find(key, self._recording, budget)
 
     @checked
     def tune(self, key: Key[Array, ""], components: Components, budget: Budget) -> Fit:
         """Move and weigh the components to fit the failures that they draw."""
         find_near = functools.partial(self._find_near, budget)
-        return fit_mixture(
-            key, self._inquest.evaluator, components, find_near, self.settings, budget
-        )
+        return fit_mixture(key, self._recording, components, find_near, self.settings, budget)
 
     def cap(self, fit: Fit) -> float:
         """The log of the weight p/q above which a failure belongs to the remainder."""
@@ -196,13 +226,13 @@ class Auto:
             steps=settings.chain_length,
             survival=settings.survival,
             log_floor=max(fit.log_mass + math.log(settings.negligible), LOG_FLOOR),
-            like=self.like,
+            like=self.like if fit.like is None else fit.like,
         )
-        self.like = survey.ladder
-        log_remainder = survey.log_constant if survey.reached else -math.inf
-        checks = settings.checking_populations
         plan = dataclasses.replace(
-            plan, ladder=survey.ladder, log_remainder=log_remainder, checks=checks
+            plan,
+            ladder=survey.ladder,
+            log_remainder=survey.log_constant if survey.reached else -math.inf,
+            to_check=settings.raised_failures > 0,
         )
         return plan, survey.points
 
@@ -211,15 +241,22 @@ class Auto:
         self, key: Key[Array, ""], components: Components, budget: Budget, rounds: int | None = None
     ) -> Plan:
         """`tune`, `cap` and `pilot`, with new components for a large remainder while that pays."""
-        settings, last_share = self.settings, math.inf
-        rounds = rounds or settings.rounds
+        settings, last_share, like = self.settings, math.inf, None
+        rounds, find_near = rounds or settings.rounds, functools.partial(self._find_near, budget)
+
+        def tune(key: Array, components: Components) -> Fit:
+            return self.tune(key, components, budget)
+
         for turn in range(rounds):
             tune_key, pilot_key, find_key = jr.split(jr.fold_in(key, turn), 3)
-            fit = self._inquest.with_sightings(
-                tune_key, self.tune(tune_key, components, budget), budget
+            fit, recorder = tune(tune_key, components), self._recorder or Recorder(self.evaluator)
+            fit = with_unweighted(
+                tune_key, fit, recorder, self.cap, find_near, tune, settings, budget
             )
+            fit = dataclasses.replace(fit, like=like)
             plan, failures = self.pilot(pilot_key, fit, self.cap(fit), budget)
-            self._inquest.note_pilot(plan, failures)
+            recorder.add(failures, plan.log_remainder, _PILOT_WORTH)
+            like = plan.ladder if plan.log_cap < math.inf else like
             share, last = plan.remainder_share, turn + 1 == rounds
             if not settings.small_remainder <= share <= settings.progress * last_share or last:
                 break
@@ -230,10 +267,16 @@ class Auto:
                 break
             last_share = share if len(fit.components) else math.inf
             components = fit.components.joined(on_trial(new, plan.log_remainder))
-        return self._suspicious(plan) if turn else plan
+        return plan
 
-    def _suspicious(self, plan: Plan) -> Plan:
-        return dataclasses.replace(plan, checks=plan.checks * self.settings.suspicion)
+    @checked
+    def check(self, key: Key[Array, ""], plan: Plan, budget: Budget) -> list[WeightedFailures]:
+        """Weighted failures that the plan leaves uncovered, found under raised noise."""
+        log_total = float(np.logaddexp(plan.log_covered, plan.log_remainder))
+        find_near = functools.partial(self._find_near, budget)
+        return check_coverage(
+            key, plan, log_total, self.evaluator, find_near, self.settings, budget
+        )
 
     @checked
     def covered(self, key: Key[Array, ""], plan: Plan, budget: Budget) -> Iterator[Estimate]:
@@ -244,7 +287,7 @@ class Auto:
     @checked
     def remainder(self, key: Key[Array, ""], plan: Plan, budget: Budget) -> Iterator[Estimate]:
         """Independent estimates of the remainder, as a stream for `gather`."""
-        chains = Referee(plan, self.settings, budget.rel_error).chains
+        chains = StoppingRule(plan, self.settings, budget.rel_error).chains
         return (batch.estimate for batch in self.populations(key, plan, chains, budget))
 
     @checked
@@ -260,41 +303,38 @@ class Auto:
     ) -> tuple[Estimate, Tally]:
         """Both parts, with work going where the variance is, until their sum meets the target.
 
-        If the plan is `revisable`, this also ends at failures that may call for a revision.
+        If the plan is `revisable`, this also ends when it is time to check or to revise it.
         """
-        referee = Referee(plan, self.settings, budget.rel_error)
+        rule = StoppingRule(plan, self.settings, budget.rel_error)
         covered_key, remainder_key = _keys_of_parts(key, plan)
 
+        def next_step(tally: Tally) -> str:
+            return rule.next_step(tally, revisable, revisable and self._may_revise(budget))
+
         def done(tally: Tally) -> bool:
-            if budget.exhausted or referee.next_part(tally) is None:
-                return True
-            return revisable and (
-                referee.awaits_follow_up(tally) or self._evidence(plan, tally, budget) is not None
-            )
+            return bool(budget.exhausted) or next_step(tally) not in ("covered", "remainder")
 
         def steps(tally: Tally) -> Iterator[Tally]:
             mixture, splitting = plan.mixture(self.settings), self._splitting(remainder_key, plan)
             mixing = draws(
                 covered_key, self.evaluator, mixture, tally.batches, None, lambda: tally.has_room
             )
-            climbing = splitting.populations(plan.ladder, referee.chains, budget, tally.climbs)
+            climbing = splitting.populations(plan.ladder, rule.chains, budget, tally.climbs)
             while not budget.refuses(self.evaluator.batch):
-                if referee.next_part(tally) == "covered":
+                if next_step(tally) == "covered":
                     budget.charge((batch := next(mixing)).outcomes.cost)
                     tally = tally.with_draws(batch, plan.log_cap)
                 elif (populations := next(climbing, None)) is not None:
                     budget.charge(populations.estimate)
-                    tally = tally.with_populations(populations, self.settings.leads * revisable)
+                    tally = tally.with_populations(populations)
                 else:
                     return
                 yield tally
 
         empty = Tally.empty(len(plan.components), self.event.dim)
-        tally = run_until(
-            done, empty, steps, referee.total, budget, "coverage" if revisable else None
-        )
-        total = budget.settle(referee.total(tally))
-        return total.objecting(budget.exhausted, referee.is_unchecked(tally)), tally
+        tally = run_until(done, empty, steps, rule.total, budget, "coverage" if revisable else None)
+        total = budget.settle(rule.judged(tally, rule.total(tally)))
+        return total.objecting(budget.exhausted, revisable and rule.is_unchecked(tally)), tally
 
     @checked
     def revise(
@@ -312,12 +352,12 @@ class Auto:
         log_weights = log_weights_at(self.evaluator, new.mixture(self.settings), failures)
         if np.mean(log_weights <= new.log_cap) < 0.5:
             return None
-        return dataclasses.replace(self._suspicious(new), revision=plan.revision + 1)
+        return dataclasses.replace(new, revision=plan.revision + 1)
 
     def _find_near(
         self, budget: Budget, key: Array, failures: np.ndarray, known: Components
     ) -> Components:
-        return self.finder.find_near(key, self._inquest.evaluator, budget, failures, known)
+        return self.finder.find_near(key, self._recording, budget, failures, known)
 
     def _splitting(self, key: Array, plan: Plan) -> Splitting:
         if len(plan.components) == 0:
@@ -326,16 +366,23 @@ class Auto:
         late = plan.remainder_share > self.settings.large_remainder
         return Splitting(key, self.evaluator, self.kernel, weigh, plan.log_cap, late)
 
-    def _evidence(self, plan: Plan, tally: Tally, budget: Budget) -> float | None:
-        if budget.exhausted or budget.calls_spent > self.settings.planning_share:
-            return None
-        return Referee(plan, self.settings, budget.rel_error).evidence(tally)
+    def _with_missed(self, plan: Plan, samples: list[WeightedFailures]) -> Plan:
+        missed = missed_by(plan, samples, self.evaluator, self.settings)
+        return dataclasses.replace(plan, missed=missed)
 
-    def _missed(self, key: Array, plan: Plan, tally: Tally, budget: Budget) -> np.ndarray:
-        """The failures behind `_evidence`. A draw was left on its device, and is made again."""
-        if self._evidence(plan, tally, budget) != tally.log_overflow or not tally.overflow_failure:
-            assert tally.remainder_failures is not None
-            return tally.remainder_failures
+    def _may_revise(self, budget: Budget) -> bool:
+        return not budget.exhausted and budget.calls_spent <= self.settings.planning_share
+
+    def _behind(
+        self, bound: Bound, key: Array, plan: Plan, tally: Tally, budget: Budget
+    ) -> np.ndarray:
+        """The failures behind a bound. A draw was left on its device, and is made again."""
+        if isinstance(bound.source, int):
+            return plan.missed[bound.source].points
+        if bound.source == "population" or not tally.overflow_failure:
+            return (
+                tally.examples() if tally.remainder_failures is None else tally.remainder_failures
+            )
         (number, row), mixture = tally.overflow_failure, plan.mixture(self.settings)
         (batch,) = draws(_keys_of_parts(key, plan)[0], self.evaluator, mixture, number, number + 1)
         budget.charge(batch.outcomes.cost)

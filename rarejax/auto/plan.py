@@ -10,6 +10,7 @@ from ..core.logspace import log_sum
 from ..proposals.base import AbstractProposal
 from ..proposals.components import Components
 from ..runner.encoding import storable
+from .failures import WeightedFailures
 from .settings import Settings
 
 
@@ -19,6 +20,7 @@ class Fit:
 
     components: Components
     variance: float = 0.0
+    like: Ladder | None = None  # An earlier pilot's, from which the next begins.
 
     @property
     def log_mass(self) -> float:
@@ -26,10 +28,13 @@ class Fit:
         return float(log_sum(self.components.log_masses)) if len(self.components) else -math.inf
 
 
-@storable(
-    "Plan",
-    ("components", "log_cap", "ladder", "log_covered", "log_remainder", "revision", "checks"),
-)
+_SAME_NAMES = (
+    "components", "log_cap", "ladder", "log_covered", "log_remainder", "revision", "missed",
+    "complete",
+)  # fmt: skip
+
+
+@storable("Plan", {name: name for name in _SAME_NAMES} | {"checks": "to_check"})
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """The mixture, the cap on a covered weight, and the levels of splitting for the remainder."""
@@ -40,7 +45,9 @@ class Plan:
     log_covered: float  # Rough figures from tuning, which only guide the effort.
     log_remainder: float
     revision: int = 0
-    checks: int = 0  # Populations to run even if the remainder looks negligible.
+    to_check: bool = False  # Whether to look for missed failures under raised noise.
+    missed: tuple[WeightedFailures, ...] = ()  # Samples of failures that the mixture leaves out.
+    complete: bool = True  # False if regions are known to be left out, but not their weight.
 
     def mixture(self, settings: Settings) -> AbstractProposal:
         """The proposal q of the estimate."""

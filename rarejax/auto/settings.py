@@ -2,8 +2,19 @@
 
 import dataclasses
 import math
+import warnings
 
 from .gradient_settings import GradientSettings
+
+# Fields of release 0.2, which keep their places so that its programs run.
+_RETIRED = (
+    "checking_populations",
+    "checking_work",
+    "lonely",
+    "contradiction",
+    "leads",
+    "suspicion",
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,10 +100,7 @@ class Settings:
     careful_work: float = math.inf
     """and as long as they have taken less work than this, in the event's unit."""
     checking_populations: int = 32
-    """A remainder that looks negligible may be a region that few chains meet. So many small
-    populations are run, or half as many of four times the size, whose chains are more akin,"""
     checking_work: float = 0.0
-    """as long as they have taken less work than this."""
     effective_populations: float = 6
     """With fewer, a remainder that matters may be low by a large factor: it is `unresolved`."""
     hopeless: float = 1000
@@ -102,22 +110,25 @@ class Settings:
     revisions: int = 2
     """Tries, whether or not they succeed. Each success throws the estimate so far away."""
     lonely: float = 2.5
-    """Effective populations. Splitting would need hundreds to weigh a region that so few found."""
     surprise: float = 4
-    """How many times the pilot's figure the remainder must be for the pilot to have missed it."""
+    """Splitting that finds this many times too little of a large region has missed it."""
     contradiction: float = 20
-    """Draws over the cap estimate the remainder too, and without bias. So by Markov's inequality
-    they show this many times its true value in at most one run in this many, and really far fewer.
-    """
-
-    # Following up the failures that splitting meets.
     leads: int = 0
-    """Last failures of populations, however light, that go to the finder. A population that comes
-    late to a missed region gives it far too little weight, but shows where it is."""
     suspicion: int = 3
-    """The checks grow by this once splitting has shown the finder a region: others may hide too."""
+
+    # The check under raised noise, which needs no score.
+    raised_failures: int = 0
+    """Failures to meet there; 0 leaves the check out. A missed region must be one of them."""
+    raised_work: float = math.inf
+    """The most work that it may take, in the event's unit."""
 
     def __post_init__(self) -> None:
+        for name in _RETIRED:
+            if getattr(self, name) != getattr(Settings, name):
+                message = (
+                    f"`{name}` has no effect. `raised_failures` sizes the check of the search."
+                )
+                warnings.warn(message, DeprecationWarning, stacklevel=3)
         if self.batch < 1 or self.batch & (self.batch - 1):
             raise ValueError(f"`batch` is {self.batch}. It must be a power of two.")
         if not 0 < self.survival < 1:

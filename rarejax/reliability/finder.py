@@ -11,8 +11,8 @@ from scipy.special import log_ndtr
 
 from ..auto import AbstractFinder, Settings
 from ..auto.draws import collect_failures, draws
+from ..auto.failures import WeightedFailures, relaxed
 from ..auto.plan import Fit
-from ..auto.witnesses import Testimony, relaxed
 from ..core.keys import host_generator
 from ..core.logspace import log_sum
 from ..proposals.components import Components
@@ -125,6 +125,7 @@ class DesignPointFinder(AbstractFinder):
     def find(self, key: Key[Array, ""], evaluator: Evaluator, budget: Budget) -> Components:
         rng, search, tight = host_generator(key), self.design_points, self.limit < _TIGHT
         budget.show("searching for design points")
+        search.points, self._replacement, self._complete = search.points[:0], None, True
         self._allow(_SEARCH_SHARE * self.limit / 2)
         search.from_origin(budget)
         known = Components.at(search.points)
@@ -154,11 +155,11 @@ class DesignPointFinder(AbstractFinder):
         log_known = float(log_sum(known.log_masses)) if len(known) else -math.inf
         keys = (jr.fold_in(key, number) for number in itertools.count())
 
-        def trial(parts: Components) -> Testimony:
+        def trial(parts: Components) -> WeightedFailures:
             mixture = parts.mixture(self._settings.capacity, self._settings.exploring)
             stream = draws(next(keys), evaluator, mixture, 0, TRIAL_DRAWS // evaluator.batch)
             seen = collect_failures(stream, len(parts), budget)
-            return Testimony(seen.points, seen.log_weights - math.log(TRIAL_DRAWS))
+            return WeightedFailures(seen.points, seen.log_weights - math.log(TRIAL_DRAWS))
 
         may_be_shell = self.limit >= _TIGHT and not budget.exhausted
         shell, log_shell = (may_be_shell and fit_shell(failures, trial)) or (None, -math.inf)

@@ -9,8 +9,8 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
+from ..auto.failures import WeightedFailures
 from ..auto.plan import Fit
-from ..auto.witnesses import Testimony
 from ..core.logspace import effective_size, log_sum
 from ..proposals.components import Components
 
@@ -49,7 +49,7 @@ def _gaussian(points: np.ndarray, log_weights: np.ndarray) -> Components:
 
 
 def fit_shell(
-    failures: Float[np.ndarray, "failures dim"], trial: Callable[[Components], Testimony]
+    failures: Float[np.ndarray, "failures dim"], trial: Callable[[Components], WeightedFailures]
 ) -> tuple[Fit, float] | None:
     """The Gaussian and a lower bound on its log probability, if these failures' radius is odd.
 

@@ -1,6 +1,5 @@
 """`auto` on a code with real trapping sets. Each agreement has a false-alarm rate of 1e-4."""
 
-import dataclasses
 import math
 
 import jax.random as jr
@@ -8,7 +7,6 @@ import numpy as np
 import pytest
 
 from rarejax import auto, coding
-from rarejax.core.status import Objection
 from rarejax.runner import Budget, gather
 from rarejax.runner.evaluator import Evaluator, real
 from tests.stats import assert_agrees
@@ -50,15 +48,15 @@ def test_auto_is_rebuilt_from_public_names(floor):
     assert_agrees(total, floor.fer.log_value, resolves=0.2, reference_error=floor.fer.rel_error)
     assert 0 < remainder.value < covered.value / 4
 
-    # A remainder that looks negligible is checked all the same, since a class may be missing.
-    plan = dataclasses.replace(plan, log_remainder=-math.inf)
-    with Budget(0.5) as budget:
-        _, tally = method.estimate(jr.key(2), plan, budget)
-    assert tally.remainder.replicas >= 32
-    with Budget(0.5, max_calls=tally.covered.calls + tally.remainder.calls * 3 // 4) as budget:
-        unchecked, _ = method.estimate(jr.key(2), plan, budget)
-    assert unchecked.rel_error < 0.5
-    assert Objection.MAX_CALLS in unchecked.objections
+
+def test_a_key_repeats_with_one_finder():
+    code = coding.Code([[1, 1, 0], [0, 1, 1]])
+    event = coding.DecodingFailure(
+        code, coding.BeliefPropagation(code, iterations=3), coding.AWGN(0.3)
+    )
+    method = auto.Auto(event, coding.PatternFinder(0, code, event))
+    first, second = (method.run(0, Budget(0.1)).estimate for _ in range(2))
+    assert (first.log_value, first.calls) == (second.log_value, second.calls)
 
 
 def test_the_floor_of_the_symmetric_channel_is_that_of_an_enumeration():

@@ -14,7 +14,6 @@ from rarejax.core import LimitState
 from rarejax.kernels import CrankNicolson, Sweep
 from rarejax.runner import Budget, gather
 from rarejax.runner.journal import Journal, ResultsFile
-from rarejax.runner.splitting import _History
 from tests.stats import assert_agrees
 
 tail = scipy.stats.norm.sf
@@ -73,38 +72,62 @@ def stored_run(method, path):
 
 
 def test_a_region_that_the_pilot_missed_revises_the_plan_and_is_stored(tmp_path):
-    result, again = (
-        stored_run(Blind(TWO_PLANES, Teachable(), Settings(lonely=math.inf)), tmp_path / "r")
-        for _ in range(2)
-    )
+    result, again = (stored_run(Blind(TWO_PLANES, Teachable()), tmp_path / "r") for _ in range(2))
     assert_agrees(result.estimate, LOG_EXACT, resolves=0.1)
     assert (result.plan.revision, again.estimate.calls) == (1, result.estimate.calls)
     assert result.tally.remainder_share < 0.05
 
 
-def test_light_populations_still_lead_to_the_region_that_they_ended_in(tmp_path, monkeypatch):
-    """They are made far too light, as are those that come upon a region at a late level."""
+# No score leads to the wall, which holds most of the probability, and no finder knows of it.
+WALL = LimitState(lambda x: jnp.where(x[1] > 5.5, -1.0, 6 - x[0]), 3)
 
-    def lightened(history, estimate=_History.estimate):
-        history.log_constants[:, 1:] -= 10
-        return estimate(history)
 
-    class Deaf(Blind):
+class Unaware(Teachable):
+    def find(self, key, evaluator, budget):
+        return Components.at([[6, 0, 0]])
+
+    def find_near(self, key, evaluator, budget, failures, known):
+        return Components.at(failures[np.argsort(np.sum(failures**2, axis=1))[:4]])
+
+
+def test_raised_noise_finds_what_the_finder_and_the_score_both_miss(tmp_path):
+    class Deaf(Auto):
         def tune(self, *args):
             fit = super().tune(*args)
-            kept = np.flatnonzero(fit.components.shifts[:, 0] < 2)
+            kept = np.flatnonzero(
+                np.sum(fit.components.shifts * (fit.components.indices == 0), 1) > 4
+            )
             return dataclasses.replace(fit, components=fit.components.select(kept))
 
-    def run(kind, leads, name):
-        return stored_run(kind(TWO_PLANES, Teachable(), Settings(leads=leads)), tmp_path / name)
+    def run(kind, failures, name):
+        return stored_run(
+            kind(WALL, Unaware(), Settings(raised_failures=failures)), tmp_path / name
+        )
 
-    monkeypatch.setattr(_History, "estimate", lightened)
-    fooled = run(Blind, 0, "fooled").estimate
-    assert (fooled.status, fooled.value < math.exp(LOG_EXACT) / 3) == ("ok", True)
-    result, again = run(Blind, 8, "led"), run(Blind, 8, "led")
-    assert_agrees(result.estimate, LOG_EXACT, resolves=0.1)
-    assert (result.plan.revision, again.estimate.calls) == (1, result.estimate.calls)
-    assert [run(Deaf, 8, "deaf").estimate.status for _ in range(2)] == ["unresolved"] * 2
+    fooled = run(Auto, 0, "fooled").estimate
+    assert (fooled.status, fooled.value < tail(5.5) / 10) == ("ok", True)
+    result, again = run(Auto, 1024, "checked"), run(Auto, 1024, "checked")
+    assert_agrees(result.estimate, math.log(tail(5.5) + tail(6)), resolves=0.1)
+    assert (result.estimate.status, result.plan.revision) == ("ok", 1)
+    assert again.estimate.calls == result.estimate.calls
+    assert [run(Deaf, 1024, "deaf").estimate.status for _ in range(2)] == ["unresolved"] * 2
+
+
+def test_a_limit_that_comes_before_the_check_is_an_objection():
+    method = Auto(TWO_PLANES, Teachable(), Settings(raised_failures=10**6))
+    estimate = method.run(0, Budget(0.1, 400_000)).estimate
+    assert (estimate.rel_error < 0.1, estimate.status) == (True, "max_calls")
+
+
+def test_a_key_repeats_on_one_object():
+    method = Auto(TWO_PLANES, Teachable(), Settings(raised_failures=256))
+    first, second = (method.run(0, Budget(0.05)).estimate for _ in range(2))
+    assert (first.log_value, first.calls) == (second.log_value, second.calls)
+
+
+def test_a_retired_setting_is_accepted_with_a_warning():
+    with pytest.warns(DeprecationWarning, match="`leads` has no effect"):
+        assert Settings(leads=8).leads == 8
 
 
 def test_a_draw_that_contradicts_splitting_is_not_ignored():

@@ -18,6 +18,8 @@ from .instantons import instantons
 from .isomorphic_sets import MOST_COPIES, copies_of
 from .settings import TRIALS
 
+_IMAGES = 4  # Batches of images to try, of sets that turn up after the first search.
+
 storable(
     "TiltedComponents",
     ("indices", "shifts", "roles", "log_masses", "groups", "tags", "dim", "across", "threshold",
@@ -160,6 +162,7 @@ class PatternSearch:
             harmed &= noise[:, : self.code.n] < -TRIALS.harmful
             prober.left_wrong.append(small_sets(harmed, self.width))
         found = self._harvest(prober, parts, problem.shared_batch)
+        found = found.joined(self._images(prober, found, _IMAGES * problem.shared_batch))
         if self.chances.threshold is not None:  # There a harmed bit's noise does not stand out.
             return found
         failures = failures[:, : self.code.n]

@@ -26,8 +26,10 @@ _COUNTING_WORK = 2e10  # About what the other steps cost together, compilation i
 _COUNTING_TRIALS = 1e5  # and for a long code, the same in frames that fail.
 _PROBE_SHARE = 0.02  # Of that. It meets two failures where counting just pays, and then goes on.
 _CAREFUL_WORK = 2e11  # A few minutes, for populations beyond those that the error asks for.
-_CHECKING_WORK = 1e10  # Some ten seconds, to look for a class of sets that the search has missed.
-_LEADS, _LEAD_FLOATS = 128, 2**18  # Failures to follow up, and what they may add to a checkpoint.
+_RAISED_WORK = 1e10  # Some ten seconds, to look for a class of sets that the search has missed,
+_RAISED_TRIALS = 2e4  # and for a long code, the same in frames that fail.
+_RAISED_FAILURES, _RAISED_FOR_A_BIT = 4096, 16  # To meet there. A short code has few kinds.
+_UNSEARCHED_POPULATIONS = 32  # With no search, only splitting can meet what the patterns lack.
 _TUNING_WORK = (5e8, 1e10)  # The usual and the most for one step.
 _TUNING_DRAWS = (4096, 65_536)  # Fewer leave a class's shifts to noise; more change nothing.
 _TUNING_FLOATS = 2**26  # A step's draws are held on the host.
@@ -72,14 +74,20 @@ class PatternFinder(AbstractFinder):
             raise ValueError("Patterns are found on independent bits, not on real symbols.")
         return Problem(self._code, self._event)
 
-    def at(self, event: DecodingFailure) -> "PatternFinder":
-        """A finder for another noise level, which starts from this one's candidates."""
+    def at(self, event: DecodingFailure, like: Components | None = None) -> "PatternFinder":
+        """A finder for another noise level, which starts from this one's candidates.
+
+        Args:
+            like: Components that this finder gave, whose sets the new one tries first.
+        """
         other = copy.copy(self)
+        if like is not None:
+            other.carry(like)
         other._event, other._search, other._catalogue = event, None, None
         return other
 
     def carry(self, components: Components) -> None:
-        """Have the finders made by `at` try the sets of these components first."""
+        """As `like` in `at`, for this finder and all that are made from it."""
         self._carried = self.memory().sets[components.heaviest(_CARRIED).tags]
 
     def _searching(self, budget: Budget) -> PatternSearch:
@@ -94,6 +102,7 @@ class PatternFinder(AbstractFinder):
         return self._search
 
     def find(self, key: Key[Array, ""], evaluator: Evaluator, budget: Budget) -> Components:
+        self._search = self._catalogue = None
         return self._searching(budget).first_components(key, self._problem, budget)
 
     def find_near(
@@ -151,8 +160,11 @@ class PatternFinder(AbstractFinder):
             capacity=capacity,
             tuning_draws=int(min(draws, _TUNING_WORK[1] / frame, _TUNING_FLOATS / problem.code.n)),
             careful_work=_CAREFUL_WORK / iteration,
-            checking_work=_CHECKING_WORK / iteration,
-            leads=min(_LEADS, _LEAD_FLOATS // problem.code.n + 1),
+            raised_failures=min(_RAISED_FAILURES, _RAISED_FOR_A_BIT * problem.code.n) * self._look,
+            raised_work=max(_RAISED_WORK, _RAISED_TRIALS * trial_cost(problem)) / iteration,
+            fewest_populations=Settings.fewest_populations
+            if self._look
+            else _UNSEARCHED_POPULATIONS,
             prune=0.003,
             rounds=3,
         )

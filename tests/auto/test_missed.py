@@ -7,8 +7,8 @@ import numpy as np
 import scipy.stats
 
 from rarejax.auto import AbstractFinder, Auto, Components
+from rarejax.auto.failures import WeightedFailures
 from rarejax.auto.plan import Fit
-from rarejax.auto.witnesses import Testimony as Stage
 from rarejax.core import LimitState
 from rarejax.runner import Budget
 from tests.stats import assert_agrees
@@ -53,6 +53,6 @@ def test_a_region_that_tuning_saw_and_nothing_adds_is_an_objection():
 
 
 def test_one_lucky_failure_proves_little_and_many_prove_much():
-    one, many = (Stage(np.zeros((n, 1)), np.full(n, -math.log(n))) for n in (1, 1000))
+    one, many = (WeightedFailures(np.zeros((n, 1)), np.full(n, -math.log(n))) for n in (1, 1000))
     assert one.log_least < math.log(2e-4)
     assert math.log(0.7) < many.thinned().log_least < 0

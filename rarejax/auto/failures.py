@@ -1,10 +1,4 @@
-"""Failures that were seen before the estimate began, and that it must account for.
-
-The probe, tuning and the pilot know how much probability each of their failures stands for. So
-those that a mixture leaves uncovered give a lower bound on the remainder, which splitting must
-reach. A finder's failures have no weights, and may lie far out. Markov chains first carry them to
-typical failures of their regions. Those that stay uncovered get components, for tuning to weigh.
-"""
+"""Failures that the steps of `auto` have seen, with or without weights, and their record."""
 
 import dataclasses
 import math
@@ -13,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.special
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from ..core.event import Outcome
 from ..core.logspace import effective_size, log_sum
@@ -30,22 +24,21 @@ _FIRST_STEP, _GAIN = 0.4, 0.4  # A block of refusals shrinks a chain's step abou
 _FEWEST_CHAINS = 8  # From a lone failure, so that their drift can be told from their noise.
 
 Points = Float[np.ndarray, "points dim"]
-Uncovered = Callable[[Points], Bool[np.ndarray, " points"]]
 
 
 @storable("Testimony", ("points", "log_terms", "independent"))
 @dataclasses.dataclass(frozen=True)
-class Testimony:
+class WeightedFailures:
     """The failures of one stage. The terms of those in any set add up to its probability."""
 
     points: Points
     log_terms: Float[np.ndarray, " points"]
     independent: float = math.inf  # They are worth at most this many independent failures.
 
-    def select(self, chosen: np.ndarray) -> "Testimony":
-        return Testimony(self.points[chosen], self.log_terms[chosen], self.independent)
+    def select(self, chosen: np.ndarray) -> "WeightedFailures":
+        return WeightedFailures(self.points[chosen], self.log_terms[chosen], self.independent)
 
-    def thinned(self) -> "Testimony":
+    def thinned(self) -> "WeightedFailures":
         """Few enough to keep, by systematic resampling."""
         most = min(_KEPT, max(_KEPT_NUMBERS // self.points.shape[1], 1))
         if len(self.points) <= most:
@@ -54,7 +47,13 @@ class Testimony:
         edges = np.cumsum(np.exp(self.log_terms - log_total))[:-1]
         teeth = (np.arange(most) + 0.5) / most
         rows, counts = np.unique(np.searchsorted(edges, teeth), return_counts=True)
-        return Testimony(self.points[rows], log_total + np.log(counts / most), self.independent)
+        return WeightedFailures(
+            self.points[rows], log_total + np.log(counts / most), self.independent
+        )
+
+    @property
+    def log_mass(self) -> float:
+        return float(log_sum(np.append(self.log_terms, -np.inf)))
 
     @property
     def log_least(self) -> float:
@@ -63,72 +62,68 @@ class Testimony:
             return -math.inf
         count = min(float(effective_size(self.log_terms)), self.independent)
         factor = scipy.special.gammaincinv(count, _FALSE_ALARM) / count
-        return float(log_sum(self.log_terms)) + math.log(factor)
+        return self.log_mass + math.log(factor)
 
 
-def unexplained(
-    testimonies: list[Testimony], uncovered: Uncovered, log_allowed: float
-) -> list[Testimony]:
-    """The uncovered failures of each stage that shows more of them than is allowed."""
-    suspects = [each for each in testimonies if each.log_least > log_allowed]
-    if not suspects:
-        return []
-    chosen = uncovered(np.concatenate([each.points for each in suspects]))
-    masks = np.split(chosen, np.cumsum([len(each.points) for each in suspects])[:-1])
-    rest = map(Testimony.select, suspects, masks)
-    return [each for each in rest if each.log_least > log_allowed]
-
-
-class Observer:
+class Recorder:
     """Stands in for an evaluator, and keeps the failures that pass through it to the host.
 
     Attributes:
-        sightings: Failures among the points given to `at`, which have no weights.
+        unweighted: Failures among the points given to `at`, which have no weights.
     """
 
     def __init__(self, evaluator: Evaluator):
-        self._evaluator = evaluator
-        self.sightings: Points = np.zeros((0, evaluator.event.dim), np.float32)
-        self._streams: list[list[Testimony]] = []
+        self.evaluator = evaluator
+        self.unweighted: Points = np.zeros((0, evaluator.event.dim), np.float32)
+        self._streams: list[list[WeightedFailures]] = []
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._evaluator, name)
+        return getattr(self.evaluator, name)
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._evaluator(*arguments)
+        return self.evaluator(*arguments)
 
     def at(self, points: Points, budget: Budget) -> Outcome:
-        outcomes = self._evaluator.at(points, budget)
-        self.sightings = np.concatenate([self.sightings, points[outcomes.failed]], dtype=np.float32)
-        if self.sightings.size > 8 * _KEPT_NUMBERS:
-            self.sightings = self.sightings[::2]
+        outcomes = self.evaluator.at(points, budget)
+        self.unweighted = np.concatenate(
+            [self.unweighted, points[outcomes.failed]], dtype=np.float32
+        )
+        if self.unweighted.size > 8 * _KEPT_NUMBERS:
+            self.unweighted = self.unweighted[::2]
         return outcomes
 
     def stream(self, job: Callable[..., Any], items: Iterable[Any]) -> Iterator[Any]:
-        batches: list[Testimony] = []
+        batches: list[WeightedFailures] = []
         self._streams.append(batches)
-        for result in self._evaluator.stream(job, items):
+        for result in self.evaluator.stream(job, items):
             if isinstance(result, Draws) and result.points is not None:
                 log_terms = result.log_weights.astype(float) - math.log(len(result.points))
-                seen = Testimony(result.points, log_terms).select(
+                seen = WeightedFailures(result.points, log_terms).select(
                     np.asarray(result.outcomes.failed)
                 )
                 batches.append(seen.thinned())
             yield result
         batches[:] = _pooled(batches)
 
-    def take_testimonies(self) -> list[Testimony]:
-        """One for each stream of a mixture's draws since the last call."""
+    def add(self, points: Points, log_mass: float, independent: float = math.inf) -> None:
+        """Failures of equal weight that stand for this probability."""
+        if len(points) and log_mass > -math.inf:
+            log_terms = np.full(len(points), log_mass - math.log(len(points)))
+            self._streams.append([WeightedFailures(points, log_terms, independent)])
+
+    def take_weighted(self) -> list[WeightedFailures]:
+        """One sample for each stream of a mixture's draws, or call of `add`, not yet taken."""
         streams, self._streams = self._streams, []
         return [pooled for batches in streams for pooled in _pooled(batches)]
 
 
-def _pooled(batches: list[Testimony]) -> list[Testimony]:
+def _pooled(batches: list[WeightedFailures]) -> list[WeightedFailures]:
     """Batches of one size as a single stage, or none if there are none."""
     if not batches:
         return []
     log_terms = np.concatenate([each.log_terms for each in batches]) - math.log(len(batches))
-    return [Testimony(np.concatenate([each.points for each in batches]), log_terms).thinned()]
+    points = np.concatenate([each.points for each in batches])
+    return [WeightedFailures(points, log_terms, batches[0].independent).thinned()]
 
 
 def relaxed(

@@ -71,7 +71,8 @@ def check_coverage(
     raise_key, find_key, draw_key = jr.split(key, 3)
     budget.show("counting failures under raised noise")
     uncovered = uncovered_by(evaluator, settings, plan.components, plan.log_covered, plan.log_cap)
-    failures = raised_failures(host_generator(raise_key), evaluator, uncovered, settings, budget)
+    rng, unmoved = host_generator(raise_key), plan.components.unmoved
+    failures = raised_failures(rng, evaluator, uncovered, settings, budget, unmoved)
     if len(failures) == 0 or budget.exhausted:
         return []
     new, best = find_near(find_key, failures, plan.components).heaviest(settings.capacity), []

@@ -79,8 +79,12 @@ def raised_failures(
     uncovered: Callable[[Points], np.ndarray],
     settings: Settings,
     budget: Budget,
+    unmoved: int = 0,
 ) -> Points:
-    """Failures that are `uncovered`, the most telling first. They may lie far out."""
+    """Failures that are `uncovered`, the most telling first. They may lie far out.
+
+    Chains leave the last `unmoved` variates as they were drawn, since those choose the sent word.
+    """
     search, dim = _Search(evaluator, uncovered, settings, budget), evaluator.event.dim
     noise, starts = NormalNoise(dim), []
 
@@ -111,6 +115,7 @@ def raised_failures(
             (size * noise.crossing, max(level * math.exp(-gap), 1)) if down else (size, level)
         )
         proposals = math.sqrt(1 - own**2) * states + own * normals()
+        proposals[:, dim - unmoved :] = states[:, dim - unmoved :]
         inside = search.test(end * proposals)[1]
         if not down:
             states = np.where(inside[:, None], proposals, states)

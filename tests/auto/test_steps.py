@@ -10,7 +10,10 @@ import pytest
 import scipy.stats
 
 from rarejax.auto import AbstractFinder, Auto, Components, Settings
-from rarejax.core import LimitState
+from rarejax.auto.plan import Plan
+from rarejax.auto.stopping import StoppingRule
+from rarejax.auto.tally import Tally
+from rarejax.core import Estimate, Ladder, LimitState
 from rarejax.kernels import CrankNicolson, Sweep
 from rarejax.runner import Budget, gather
 from rarejax.runner.journal import Journal, ResultsFile
@@ -57,12 +60,6 @@ def test_a_large_remainder_feeds_the_finder():
     assert (result.plan.revision, len(result.plan.components)) == (0, 2)
 
 
-class Blind(Auto):
-    def pilot(self, *args):
-        plan, points = super().pilot(*args)
-        return dataclasses.replace(plan, log_remainder=-math.inf), points
-
-
 def stored_run(method, path):
     file = ResultsFile(path)
     with Budget(0.02, journal=Journal(file, {})) as budget:
@@ -71,11 +68,24 @@ def stored_run(method, path):
     return result
 
 
-def test_a_region_that_the_pilot_missed_revises_the_plan_and_is_stored(tmp_path):
-    result, again = (stored_run(Blind(TWO_PLANES, Teachable()), tmp_path / "r") for _ in range(2))
-    assert_agrees(result.estimate, LOG_EXACT, resolves=0.1)
-    assert (result.plan.revision, again.estimate.calls) == (1, result.estimate.calls)
-    assert result.tally.remainder_share < 0.05
+def test_one_heavy_population_calls_for_a_revision_and_many_do_not():
+    def next_step(*values):
+        remainder = Estimate.from_replicas(np.log(values))
+        covered = Estimate.from_error(np.float64(0), 0.02, 10**5)
+        tally = dataclasses.replace(
+            Tally.empty(1, 3),
+            covered=covered,
+            remainder=remainder,
+            batches=1,
+            log_heaviest=remainder.log_largest,
+        )
+        plan = Plan(Components.at([[4, 0, 0]]), 0.0, Ladder([-math.inf, 0]), 0.0, -math.inf)
+        rule = StoppingRule(plan, Settings(), 0.1)
+        tried = dataclasses.replace(tally, revised_for=(tally.log_heaviest,))
+        return rule.next_step(tally, may_revise=True), rule.next_step(tried, may_revise=True)
+
+    assert next_step(8.0, *[1e-3] * 15) == ("revise", "remainder")
+    assert "revise" not in next_step(*[0.5] * 16)
 
 
 # No score leads to the wall, which holds most of the probability, and no finder knows of it.

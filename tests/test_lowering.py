@@ -15,7 +15,6 @@ from rarejax import coding, grids
 from rarejax import estimators as e
 from rarejax import kernels as k
 from rarejax.core import Ladder, LimitState, NoiseScaling, ScoreLevels, Tempering
-from rarejax.estimators.covered import Uncovered
 from rarejax.grids import markov, single_layer
 from rarejax.integrals.envelope import Envelope
 from rarejax.integrals.path import EnvelopePath
@@ -68,7 +67,6 @@ PROGRAMS = {
     "map": (e.direct, failure(coding.BitwiseMap), 256, {}),
     "product": (e.direct, failure(coding.ProductDecoder, "spc:3^2", iterations=2), 256, {}),
     "lis": (e.linked_importance, NoiseScaling(failure()), *SMOOTH[1:], {}),
-    "remainder": (e.adaptive_splitting, ScoreLevels(Uncovered(failure(), MIXTURE, 0)), STEP, {}),
     "importance": (e.importance, failure(), MIXTURE, 256, {}),
     "tuning": (tune, failure(), MIXTURE, {}),
     "divided": (e.divide_and_conquer, PLANE, Mixture.of_means(np.ones((1, 2))), (8,), {}),

@@ -63,7 +63,7 @@ EXPLANATIONS = {
     Objection.FEW_EVENTS: f"{CAUSES[Objection.FEW_EVENTS]} Allow more work.",
     Objection.UNRESOLVED: (
         "The part that the mixture does not cover could not be pinned down, "
-        "so the true value may be higher. Allow more work."
+        "so the true value may be higher. Unless a limit ended the run, try another method."
     ),
     Objection.INCOMPLETE: (
         "Only failures near the mixture's components are counted, so this is a lower bound."

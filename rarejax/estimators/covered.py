@@ -7,37 +7,10 @@ The two parts count every failure once, however poor the mixture is.
 
 from collections.abc import Sequence
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from ..core.batching import as_batch
 from ..core.estimate import Estimate
-from ..core.event import AbstractEvent, Outcome
 from ..core.logspace import log_ratio, log_sum
-from ..proposals.base import AbstractProposal
-
-
-class Uncovered(AbstractEvent):
-    """The part of `event` on which the proposal's weight is over the cap."""
-
-    event: AbstractEvent
-    proposal: AbstractProposal
-    log_cap: Float[Array, ""]
-
-    @property
-    def dim(self) -> int:  # type: ignore[override]
-        return self.event.dim
-
-    def __call__(self, noise: Float[Array, " dim"]) -> Outcome:
-        outcome = self.event(noise)
-        covered = -as_batch(self.proposal.log_ratios, noise) <= self.log_cap
-        return eqx.tree_at(
-            lambda o: (o.score, o.log_value),
-            outcome,
-            replace_fn=lambda value: jnp.where(covered, -jnp.inf, value),
-        )
 
 
 def add_parts(parts: Sequence[Estimate], log_doubts: Sequence[float] = ()) -> Estimate:

@@ -57,11 +57,13 @@ class AutoSweep:
         result = _AutoForCodes(problem, finder, self._ladder, rare, self._gradient).run(key, budget)
         plan, tally = result.plan, result.tally
         if plan is None or tally is None:
-            return Findings("direct", result.estimate, failures=result.failures)
+            reason = {"method_reason": "counting costs less here, or a limit left room for no more"}
+            return Findings("direct", result.estimate, reason, failures=result.failures)
         self._too_rare_to_count = max(self._too_rare_to_count, problem.noisiness)
         self._ladder = plan.ladder
         finder.carry(plan.components)
         patterns, explanation = explained(result.estimate, tally, finder, plan.components)
+        explanation["method_reason"] = "failures are too rare to count, and the decoder has a score"
         explanation["remainder_share"] = tally.remainder_share if tally.remainder.replicas else None
         explanation["remainder_rel_error"] = tally.remainder.rel_error
         return Findings(

@@ -19,8 +19,8 @@ from ..estimators.chains import adapted
 from ..estimators.descent import MOVES
 from ..estimators.noise_descent import FIRST_SIZE
 from ..runner.budget import Budget
+from ..runner.descent_pilot import corrected_gap, countable
 from ..runner.evaluator import Evaluator
-from ..runner.noise_search import corrected_gap, countable_level
 from .failures import Points
 from .settings import Settings
 
@@ -98,7 +98,7 @@ def raised_failures(
         starts.append(states[open_])
         return float(failed.mean())
 
-    level, common = countable_level(rate, 1.0, noise)
+    level, common = countable(rate, 1.0, noise.highest, noise.stride)
     starts.clear()
     while common and not search.has_spent(_COUNTING_SHARE):
         rate(level)

@@ -12,6 +12,7 @@ from ..core.estimate import Estimate
 from ..core.status import Objection
 from ..estimators.covered import add_parts
 from ..runner.levels import PILOT_BATCHES
+from ..runner.pilot import LOG_FLOOR
 from .missed import UNSEEN_SHARE
 from .plan import Plan
 from .settings import Settings
@@ -50,9 +51,16 @@ class StoppingRule:
         wanted = most * min(2 * share, 1)
         return min(2 ** math.ceil(math.log2(max(wanted, least))), self.settings.batch)
 
+    @property
+    def _is_beyond_splitting(self) -> bool:
+        """A pilot gives up at 1e-100. Far below that, splitting cannot bound the remainder."""
+        return -math.inf < self.plan.log_covered < LOG_FLOOR - math.log(self.settings.hopeless)
+
     def total(self, tally: Tally) -> Estimate:
         """The sum of the two parts, objecting if the remainder rests on too few populations."""
         doubts, remainder = tally.log_doubts(self.chains), tally.remainder
+        if self._is_beyond_splitting and tally.covered.survivors and not remainder.survivors:
+            return add_parts([tally.covered], doubts[:1]).objecting(Objection.INCOMPLETE)
         total = add_parts([tally.covered, remainder], doubts)
         if not total.survivors:
             bound = min(np.logaddexp(doubts[0] + math.log(RULE_OF_THREE), doubts[1]), 0.0)
@@ -128,6 +136,8 @@ class StoppingRule:
         covered, doubts = tally.covered, tally.log_doubts(self.chains)
         if not total.survivors:
             return "stop"
+        if Objection.INCOMPLETE in total.objections:
+            return "covered" if total.rel_error > self.rel_error > 0 else "stop"
         if self._is_out_of_reach(tally, doubts[1]):
             return "covered" if covered.rel_error > self.rel_error > 0 else "stop"
         if self._is_precise(total):

@@ -137,7 +137,7 @@ def countable(
     return level, rates[level]
 
 
-def _corrected(gap: float, survival: float) -> float:
+def corrected_gap(gap: float, survival: float) -> float:
     """The log of the survival is about proportional to the gap between the logs of two levels."""
     factor = math.log(_SURVIVAL) / math.log(np.clip(survival, 1e-3, 0.99))
     return gap * float(np.clip(factor, 0.3, 2.0))
@@ -188,7 +188,7 @@ def choose_noise_levels(
                 tuned = max(float(adapted(size, acceptance, _GAIN)), SMALLEST_SIZE / 2)
                 moves_well = abs(acceptance - ACCEPTANCE) < _TOLERATED_ACCEPTANCE or tuned == size
                 if not ends or survival < _SURVIVAL:  # A short last gap says little of a full one.
-                    gap = _corrected(math.log(level / lower), survival)
+                    gap = corrected_gap(math.log(level / lower), survival)
                 size, (least, most) = tuned, _TOLERATED_SURVIVAL
                 if moves_well and survival >= least and (survival <= most or ends):
                     break

@@ -5,6 +5,7 @@ import math
 import jax.random as jr
 import numpy as np
 import pytest
+import scipy.stats
 
 from rarejax import auto, coding
 from rarejax.runner import Budget, gather
@@ -57,6 +58,13 @@ def test_a_key_repeats_with_one_finder():
     method = auto.Auto(event, coding.PatternFinder(0, code, event))
     first, second = (method.run(0, Budget(0.1)).estimate for _ in range(2))
     assert (first.log_value, first.calls) == (second.log_value, second.calls)
+
+
+def test_a_rate_beyond_splitting_is_the_mixtures_and_says_so():
+    fer = coding.error_rate(0, "spc:2", sigma=0.05, iterations=1, llr_clip=1e4, rel_error=0.03).fer
+    assert_agrees(fer, scipy.stats.norm.logsf(2**0.5 / 0.05), resolves=0.15)
+    assert fer.status == "incomplete"
+    assert "more work" not in " ".join(fer.warnings)
 
 
 def test_the_floor_of_the_symmetric_channel_is_that_of_an_enumeration():

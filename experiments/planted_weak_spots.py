@@ -63,8 +63,9 @@ def main() -> None:
     flags.add_argument("--sigma", type=float, default=0.5)
     flags.add_argument("--max-seconds", type=float, default=600)
     args = common.start(flags)
+    args.sigma = 0.7 if args.quick else args.sigma
     rng, rows = np.random.default_rng(args.seed), []
-    for number, n in enumerate([24] if args.quick else args.lengths):
+    for number, n in enumerate([100] if args.quick else args.lengths):
         code, bits = planted(rng, n, kind := KINDS[number % len(KINDS)])
         bound = scipy.stats.norm.sf(math.sqrt(len(bits)) / args.sigma)
         if kind == "trapping set":

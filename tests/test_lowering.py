@@ -14,7 +14,7 @@ import pytest
 from rarejax import coding, grids
 from rarejax import estimators as e
 from rarejax import kernels as k
-from rarejax.core import Ladder, LimitState, NoiseScaling, ScoreLevels, Tempering
+from rarejax.core import Ladder, LimitState, NoiseScaling, NormalNoise, ScoreLevels, Tempering
 from rarejax.grids import markov, single_layer
 from rarejax.integrals.envelope import Envelope
 from rarejax.integrals.path import EnvelopePath
@@ -67,6 +67,8 @@ PROGRAMS = {
     "map": (e.direct, failure(coding.BitwiseMap), 256, {}),
     "product": (e.direct, failure(coding.ProductDecoder, "spc:3^2", iterations=2), 256, {}),
     "lis": (e.linked_importance, NoiseScaling(failure()), *SMOOTH[1:], {}),
+    "splitting": (e.adaptive_splitting, ScoreLevels(failure()), STEP, {}),
+    "descent": (e.noise_descent, lambda x: x[:, 0] > 3, NormalNoise(2), [2.0, 1.0], {}),
     "importance": (e.importance, failure(), MIXTURE, 256, {}),
     "tuning": (tune, failure(), MIXTURE, {}),
     "divided": (e.divide_and_conquer, PLANE, Mixture.of_means(np.ones((1, 2))), (8,), {}),

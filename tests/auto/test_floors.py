@@ -61,7 +61,7 @@ def test_a_key_repeats_with_one_finder():
 
 
 def test_a_rate_beyond_splitting_is_the_mixtures_and_says_so():
-    fer = coding.error_rate(0, "spc:2", sigma=0.05, iterations=1, llr_clip=1e4, rel_error=0.03).fer
+    fer = coding.error_rate(0, "spc:2", sigma=0.05, decoder="map", rel_error=0.03).fer
     assert_agrees(fer, scipy.stats.norm.logsf(2**0.5 / 0.05), resolves=0.15)
     assert fer.status == "incomplete"
     assert "more work" not in " ".join(fer.warnings)

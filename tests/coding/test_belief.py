@@ -43,13 +43,19 @@ def test_sum_product_matches_float64_at_every_clip_and_size(schedule):
         decoder = BeliefPropagation(
             CODE, iterations=4, llr_clip=clip, early_stop=False, schedule=schedule
         )
-        expected = plain.posteriors(
-            CODE.matrix, llr, plain.sum_product, clip, 4, schedule == "layered", saturate=346.6
-        )[-1]
+        expected, nudged = (
+            plain.posteriors(
+                CODE.matrix, x, plain.sum_product, clip, 4, schedule == "layered", saturate=346.6
+            )[-1]
+            for x in (llr, np.nextafter(llr, np.inf))
+        )
         small = np.abs(expected).max(axis=1) < 340
         assert small.sum() >= 20
-        for own in (decoder, decoder.for_continuous_llrs()):
-            np.testing.assert_allclose(batch(own, llr).llr[small], expected[small], atol=5e-4)
+        # Sums of LLRs are rounded as the inputs are, and strong frames amplify that.
+        rounding = np.abs(nudged - expected)[small].max()
+        assert rounding < 2e-3
+        for own, atol in ((decoder, 5e-4 + rounding), (decoder.for_continuous_llrs(), 5e-4)):
+            np.testing.assert_allclose(batch(own, llr).llr[small], expected[small], atol=atol)
 
 
 @pytest.mark.parametrize("schedule", ["flooding", "layered"])

@@ -152,7 +152,7 @@ def test_parallel_tempering_integrates_losses_over_sets_that_are_not_nested():
 )
 def test_refusals(method, path, options, words):
     with pytest.raises(ValueError, match=words):
-        method(jr.key(0), path, KERNEL, Ladder(ETAS), **options)
+        method(jr.key(0), path, KERNEL, Ladder([path.start, path.end]), **options)
 
 
 def test_crossings_that_come_in_clumps_count_as_fewer():

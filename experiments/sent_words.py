@@ -88,7 +88,7 @@ def main() -> None:
         decoder = tie_is_zero(code, 3)
         counted = count(code, decoder, bpsk(coding.sigma_from_db(7, code.rate)), errors)
         compare("a tie is 0, 7 dB", code, counted, ebn0_db=7, decoder=decoder)
-        compare("a tie is 0, 10 dB", code, None, ebn0_db=10, decoder=decoder)
+        compare("a tie is 0, 10 dB", code, None, ebn0_db=10, decoder=decoder, method="smc")
     if "qpsk" in args.parts:
         options = {"modulation": "qpsk", "fading": "rayleigh", "real_symbols": True}
         for bits, sigma in [(2, 0.1)] if args.quick else [(4, 0.03), (4, 0.006), (6, 0.015)]:

@@ -75,7 +75,8 @@ def check_coverage(
     failures = raised_failures(rng, evaluator, uncovered, settings, budget, unmoved)
     if len(failures) == 0 or budget.exhausted:
         return []
-    new, best = find_near(find_key, failures, plan.components).heaviest(settings.capacity), []
+    new = find_near(find_key, failures, plan.components).heaviest(settings.capacity)
+    best: list[WeightedFailures] = []
     for step_key in jr.split(draw_key, max(settings.tuning_steps, 1)):
         if len(new := new.by_width()) == 0 or budget.refuses(settings.batch):
             break

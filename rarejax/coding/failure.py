@@ -1,17 +1,19 @@
 """A decoder's failure on a channel, as an event."""
 
+import copy
 import functools
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt32, UInt64
 
 from ..core import trees
 from ..core.event import AbstractEvent, Outcome
 from ..core.event_paths import ScoreLevels
+from ..core.logspace import namespace
 from .channels.base import AbstractChannel, as_channel
 from .channels.interpolated import over_code
 from .channels.quantiles import KNOWN_LLR
@@ -21,13 +23,28 @@ from .codes.encoder import Encoder
 from .codes.info_bits import InfoBits, counted_bits
 from .decoding.base import AbstractDecoder, Decoded, hard_decisions, seed_from
 
+EVENTS = ("failure", "undetected")
 _HALF_SURE = 8.0  # A typical least LLR of a frame that has just been decoded.
+_DETECTED = -1e-30  # Where only undetected errors count, the score of the other failures.
 
 
-def _nearness(llr: Float[Array, " bits"]) -> Float[Array, ""]:
-    """Rises from -1 towards 0 as the least sure of these bits nears a tie."""
-    margin = jnp.clip(jnp.min(llr), 1e-20, 1e20)  # A decoder may return ±inf.
+def _margin(llr: Float[Array, " bits"], spared: int = 0) -> Float[Array, ""]:
+    """The least of these LLRs, once the `spared` least ones are set aside."""
+    least = -jax.lax.top_k(-llr, spared + 1)[0][-1] if spared else jnp.min(llr)
+    return jnp.clip(least, 1e-20, 1e20)  # A decoder may return ±inf.
+
+
+def _nearness(margin: Float[Array, ""]) -> Float[Array, ""]:
+    """Rises from -1 towards 0 as a bit with this LLR nears a tie."""
     return -margin / (margin + _HALF_SURE)
+
+
+def syndrome_hashes(code: Code) -> UInt64[np.ndarray, " n"]:
+    """A linear hash of each bit's column. Those of a codeword's bits cancel under exclusive or."""
+    labels = np.random.default_rng(0).integers(2**64, size=code.m, dtype=np.uint64)
+    hashes, (checks, bits) = np.zeros(code.n, np.uint64), code.matrix.nonzero()
+    np.bitwise_xor.at(hashes, bits, labels[checks])
+    return hashes
 
 
 @functools.lru_cache(maxsize=1)
@@ -58,6 +75,10 @@ class DecodingFailure(AbstractEvent):
         send: The "zero" word, which stands for all if the decoder is symmetric, or "random" ones.
         real_symbols: Map random words to the symbols of a `Modulated` channel, with one fade for
             each. The noise then has a variate for each axis of a symbol, and one for its fade.
+        outer_t: An outer code corrects this many of the counted bits, so a frame fails only with
+            more. The loss then counts the bits of such frames alone.
+        event: "failure", or "undetected" for only those failures whose output is `valid`: by
+            default, another codeword.
     """
 
     decoder: AbstractDecoder
@@ -67,7 +88,11 @@ class DecodingFailure(AbstractEvent):
     sent: Bool[Array, " n"] | None  # The bits that are neither punctured nor shortened.
     unsent_llr: Float[Array, " n"] | None
     counted_bits: Int[Array, " counted"] | None  # None if they are the first.
+    limit: Int[Array, ""] | None  # See `limited`.
     counted: int = eqx.field(static=True)
+    outer_t: int = eqx.field(static=True)
+    only_undetected: bool = eqx.field(static=True)
+    tells_undetected: bool = eqx.field(static=True)  # See `telling_undetected`.
     noise_dim: int = eqx.field(static=True)
     dim: int = eqx.field(static=True)
     breaks_ties: bool = eqx.field(static=True)
@@ -81,12 +106,21 @@ class DecodingFailure(AbstractEvent):
         info_bits: InfoBits | None = None,
         send: str | None = None,
         real_symbols: bool = False,
+        outer_t: int = 0,
+        event: str = "failure",
     ):
         bits = counted_bits((code.info_bits or code.n) if info_bits is None else info_bits, code.n)
         if decoder.n != code.n:
             raise ValueError(f"The decoder takes {decoder.n} bits, but the code has {code.n}.")
         if send not in (None, "zero", "random"):
             raise ValueError(f"`send` is {send!r}. It must be 'zero' or 'random'.")
+        if event not in EVENTS:
+            raise ValueError(f"`event` is {event!r}. Choose from {', '.join(EVENTS)}.")
+        if not (isinstance(outer_t, int | np.integer) and 0 <= outer_t < len(bits)):
+            raise ValueError(
+                f"`outer_t` is {outer_t!r}, but errors are counted on {len(bits)} bits. "
+                f"It must be a whole number from 0 to {len(bits) - 1}."
+            )
         if real_symbols and send == "zero":
             raise ValueError("Real symbols need random words: the zero word uses one point only.")
         random = real_symbols or send == "random"
@@ -106,6 +140,38 @@ class DecodingFailure(AbstractEvent):
         whole = np.isnan(unsent).all()
         self.sent = None if whole else jnp.asarray(np.isnan(unsent))
         self.unsent_llr = None if whole else jnp.asarray(np.nan_to_num(unsent), float)
+        self.outer_t, self.only_undetected = int(outer_t), event == "undetected"
+        self.limit, self.tells_undetected = None, False
+
+    def _with(self, **fields: Any) -> Self:
+        other = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(other, name, value)
+        return other
+
+    def telling_undetected(self, tells: bool = True) -> Self:
+        """This event with a second loss, which is 1 for an undetected error."""
+        return self._with(tells_undetected=tells)
+
+    def limited(self, iterations: int) -> Self:
+        """This event with a lower limit on iterations.
+
+        If the decoder cannot be stopped there and goes on, its output is thrown away. The frame is
+        then left as it was received.
+        """
+        return self._with(limit=jnp.asarray(np.int32(iterations)))
+
+    def stopping_if(self, wanted: Bool[Array, ""]) -> Self:
+        """This event, with a decoder that stops at its first codeword if that is `wanted`."""
+        traits = self.decoder.traits()
+        if not traits.can_stop_early:
+            return self
+        return self._with(decoder=self.decoder.stopping(wanted | traits.stops_early))
+
+    @property
+    def is_any_error(self) -> bool:
+        """Whether one wrong bit is enough for the event."""
+        return not (self.outer_t or self.only_undetected)
 
     def word(self, noise: Float[Array, " dim"]) -> Bool[Array, " n"]:
         """The codeword that is sent."""
@@ -140,7 +206,35 @@ class DecodingFailure(AbstractEvent):
         return values[..., self.counted_bits]
 
     def decode(self, noise: Float[Array, " dim"]) -> Decoded:
-        return self.decoder(self.llr(noise), seed_from(noise))
+        return self.decoded(self.llr(noise), seed_from(noise))
+
+    def decoded(
+        self, llr: Float[Array, " n"], seed: UInt32[Array, ""], most: Int[Array, ""] | None = None
+    ) -> Decoded:
+        """The decoding of these LLRs, which may be given up after `most` iterations."""
+        decoder = self.decoder if self.limit is None else self.decoder.limited(self.limit)
+        return self.in_time(
+            (decoder if most is None else decoder.limited(most))(llr, seed), llr, seed
+        )
+
+    def in_time(
+        self, decoded: Decoded, llr: Float[Array, " n"], seed: UInt32[Array, ""]
+    ) -> Decoded:
+        """The decoding, or the frame as it was received if that took more than the limit."""
+        if self.limit is None or self.decoder.traits().can_stop_early:
+            return decoded
+        llr = llr.astype(decoded.llr.dtype)
+        received = Decoded(llr, hard_decisions(llr, seed), decoded.iterations, jnp.array(False))
+        return trees.select(decoded.iterations > self.limit, received, decoded)
+
+    def outcome(
+        self,
+        llr: Float[Array, " n"],
+        seed: UInt32[Array, ""],
+        word: Bool[Array, " n"] | None = None,
+    ) -> Outcome:
+        """Decode these LLRs, and judge the result."""
+        return self.judge(self.decoded(llr, seed), word)
 
     def judge(self, decoded: Decoded, word: Bool[Array, " n"] | None = None) -> Outcome:
         """The outcome of a decoding, if this word was sent; by default the zero word."""
@@ -148,12 +242,26 @@ class DecodingFailure(AbstractEvent):
         if word is not None:
             wrong, llr = wrong ^ word, self.as_if_zero(llr, word)
         errors = jnp.sum(self.of_counted(wrong), dtype=jnp.int32)
-        nearness = _nearness(self.of_counted(llr))
-        if self.counted < len(llr):  # Any bit can hold the decoder up for one more iteration.
-            nearness = jnp.where(decoded.valid, (nearness + _nearness(llr)) / 2, nearness)
-        spare = jnp.maximum(self.decoder.traits().iterations - decoded.iterations, 0)
-        score = jnp.where(errors > 0, 0, nearness - spare)
-        return Outcome.of(score, errors[None] / self.counted, decoded.iterations)
+        happened, losses = self.verdict(errors, decoded.valid)
+        score = jnp.where(errors > self.outer_t, _DETECTED, self._score(decoded, llr))
+        return Outcome.of(jnp.where(happened, 0, score), losses, decoded.iterations)
+
+    def verdict(self, errors: Any, valid: Any) -> tuple[Any, Any]:
+        """Whether the event happened, and its losses: for one frame, or a batch on the host."""
+        failed = errors > self.outer_t
+        happened = failed & valid if self.only_undetected else failed
+        losses = [happened * errors / self.counted, *[failed & valid] * self.tells_undetected]
+        return happened, namespace(errors).stack(losses, axis=-1)
+
+    def _score(self, decoded: Decoded, llr: Float[Array, " n"]) -> Float[Array, ""]:
+        """Of a success, whose posteriors `llr` are positive where they are right."""
+        margin, iterations = _margin(self.of_counted(llr), self.outer_t), decoded.iterations
+        nearness = _nearness(margin)
+        if self.outer_t:
+            iterations = iterations / (1 + (margin / _HALF_SURE) ** 4)
+        elif self.counted < len(llr):  # Any bit can hold the decoder up for one more iteration.
+            nearness = jnp.where(decoded.valid, (nearness + _nearness(_margin(llr))) / 2, nearness)
+        return nearness - jnp.maximum(self.decoder.traits().iterations - iterations, 0)
 
     def __call__(self, noise: Float[Array, " dim"]) -> Outcome:
         return self._scored(noise, self.decode(noise))
@@ -161,21 +269,30 @@ class DecodingFailure(AbstractEvent):
     @property
     def censors(self) -> bool:
         traits = self.decoder.traits()
-        return traits.can_stop_early and bool(traits.stops_early)
+        return self.is_any_error and traits.can_stop_early and bool(traits.stops_early)
 
     def examine(
         self, noise: Float[Array, " dim"], level: Float[Array, ""]
     ) -> tuple[Outcome, Bool[Array, " n"]]:
         """Decodes only as far as `level` needs. The evidence is the bits wrong or undecided."""
+        limit = self.needed_for(level)
+        return self.examined(noise, self.decoded(self.llr(noise), seed_from(noise), limit), limit)
+
+    def needed_for(self, level: Float[Array, ""]) -> Int[Array, ""]:
+        """The iterations after which a frame that is not decoded has a score of `level` or more."""
         traits = self.decoder.traits()
-        most, may_give_up = traits.iterations, traits.can_stop_early and traits.stops_early
-        limit = jnp.where(may_give_up, jnp.clip(jnp.ceil(most + level), 1, most), most).astype(
-            jnp.int32
-        )
-        decoded = self.decoder.limited(limit)(self.llr(noise), seed_from(noise))
-        outcome = self._scored(noise, decoded)
+        most = traits.iterations
+        may_give_up = self.is_any_error and traits.can_stop_early and traits.stops_early
+        limit = jnp.where(may_give_up, jnp.clip(jnp.ceil(most + level), 1, most), most)
+        return limit.astype(jnp.int32)
+
+    def examined(
+        self, noise: Float[Array, " dim"], decoded: Decoded, limit: Int[Array, ""]
+    ) -> tuple[Outcome, Bool[Array, " n"]]:
+        """`examine`, for a decoding that was free to give up after `limit` iterations."""
+        outcome, most = self._scored(noise, decoded), self.decoder.traits().iterations
         given_up = ~decoded.valid & (decoded.iterations >= limit) & (limit < most)
-        censored = Outcome.of(limit - most, jnp.zeros(1), decoded.iterations)
+        censored = Outcome.of(limit - most, jnp.zeros_like(outcome.log_losses), decoded.iterations)
         stuck = (decoded.bits ^ self.word(noise)) | (decoded.llr == 0)
         return trees.select(given_up, censored, outcome), stuck
 
@@ -194,11 +311,13 @@ class ErrorsByIteration(AbstractEvent):
 
     With a `bit`, only that bit is watched, and a failure counts as n over its number of errors. If
     a symmetry of the decoder takes any bit to any other, the means are the same as without, and a
-    mixture needs only the patterns that hold this bit.
+    mixture needs only the patterns that hold this bit. With the code's `syndrome_hashes`, a last
+    loss counts the undetected errors.
     """
 
     failure: DecodingFailure
     bit: int | None = eqx.field(static=True)
+    hashes: UInt32[Array, " n"] | None = None
 
     @property
     def dim(self) -> int:  # type: ignore[override]
@@ -211,14 +330,17 @@ class ErrorsByIteration(AbstractEvent):
     def __call__(self, noise: Float[Array, " dim"]) -> Outcome:
         posteriors = self.failure.decoder.history(self.failure.llr(noise))  # type: ignore[attr-defined]
         posteriors = self.failure.as_if_zero(posteriors, self.failure.word(noise))
-        posteriors = self.failure.of_counted(posteriors)
         wrong = jax.vmap(hard_decisions, (0, None))(posteriors, seed_from(noise))
+        last, (posteriors, wrong) = wrong[-1], map(self.failure.of_counted, (posteriors, wrong))
         watched = slice(None) if self.bit is None else slice(self.bit, self.bit + 1)
         rates = jnp.mean(wrong[:, watched], axis=1)
         margin = jnp.maximum(jnp.min(posteriors[-1, watched]), 1e-20)
-        outcome = Outcome.of(
-            jnp.where(rates[-1] > 0, 0, -margin), jnp.append(rates[-1], rates), len(rates)
-        )
+        losses = jnp.append(rates[-1], rates)
+        if self.hashes is not None:
+            undetected = (rates[-1] > 0) & (jnp.bitwise_xor.reduce(last * self.hashes) == 0)
+            weight = 1 if self.bit is None else self.dim / jnp.maximum(jnp.sum(last), 1)
+            losses = jnp.append(losses, undetected * weight)
+        outcome = Outcome.of(jnp.where(rates[-1] > 0, 0, -margin), losses, len(rates))
         if self.bit is None:
             return outcome
         log_share = jnp.log(self.dim / jnp.maximum(jnp.sum(wrong[-1]), 1))
@@ -240,8 +362,7 @@ class Guided(AbstractEvent):
 
     def __call__(self, noise: Float[Array, " dim"]) -> Outcome:
         def decoded(stopping: Array) -> Outcome:
-            decoder = self.failure.decoder.stopping(stopping)
-            return eqx.tree_at(lambda failure: failure.decoder, self.failure, decoder)(noise)
+            return self.failure.stopping_if(stopping)(noise)
 
         both = jax.lax.map(decoded, jnp.array([False, True]))  # Compiles the decoder once.
         own = trees.index(both, 0)

@@ -3,11 +3,14 @@
 import dataclasses
 import math
 
+import jax.numpy as jnp
+import numpy as np
+
 from ..core.event import AbstractEvent
 from ..runner import memory
 from ..runner.devices import on_cpu
 from .codes.code import Code
-from .failure import DecodingFailure, ErrorsByIteration, Guided
+from .failure import DecodingFailure, ErrorsByIteration, Guided, syndrome_hashes
 
 # A frame that is stuck for this long shows its trapping set, so the search decodes no further.
 SEARCH_ITERATIONS = 100
@@ -31,8 +34,17 @@ class Problem:
     @property
     def counted_event(self) -> AbstractEvent:
         """The event for direct simulation, which can afford errors after each iteration too."""
-        reports = self.event.decoder.traits().reports_iterations
-        return ErrorsByIteration(self.event, None) if reports else self.event
+        return self.by_iteration(None) if self.reports_iterations else self.event
+
+    @property
+    def reports_iterations(self) -> bool:
+        return self.event.decoder.traits().reports_iterations and self.event.is_any_error
+
+    def by_iteration(self, bit: int | None) -> ErrorsByIteration:
+        if not self.event.tells_undetected:
+            return ErrorsByIteration(self.event, bit)
+        hashes = jnp.asarray(syndrome_hashes(self.code).astype(np.uint32))
+        return ErrorsByIteration(self.event, bit, hashes)
 
     @property
     def scored_event(self) -> AbstractEvent:

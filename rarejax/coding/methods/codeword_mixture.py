@@ -17,7 +17,6 @@ from ...runner.evaluator import Evaluator
 from ..codes.code import Code
 from ..codes.codewords import minimum_words_through
 from ..codes.patterns import incidence
-from ..failure import ErrorsByIteration
 from ..problem import Problem
 from ..results.error_rate import Findings
 from .importance import by_importance, gaussian_sigma
@@ -45,7 +44,7 @@ def is_transitive(problem: Problem) -> bool:
     named = all(factor.name.startswith(("spc:", "hamming:")) for factor in problem.code.factors)
     whole = problem.event.counted == problem.code.n and bool(problem.event.channel.gaussian_sigma())
     return (
-        problem.event.decoder.traits().reports_iterations
+        problem.reports_iterations
         and bool(problem.code.factors)
         and named
         and whole
@@ -75,7 +74,7 @@ def by_one_bit(
     Steps by `gradient` then add the widths.
     """
     tune_key, key = jr.split(key)
-    event, size = ErrorsByIteration(problem.event, 0), problem.frames_for(3e8, 32, 4096)
+    event, size = problem.by_iteration(0), problem.frames_for(3e8, 32, 4096)
     start = _words_and_neighbours(problem.code, gaussian_sigma(problem, "mixture"))
 
     def moved(shifts: np.ndarray) -> Components:

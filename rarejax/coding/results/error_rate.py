@@ -21,6 +21,7 @@ class Findings:
     explanation: dict[str, Any] = dataclasses.field(default_factory=dict)  # Ready for JSON.
     patterns: tuple[Pattern, ...] = ()
     failures: Any = None
+    mixture: Any = None  # If there was one: its finder, and its `Components`.
 
 
 @dataclasses.dataclass(frozen=True)

@@ -63,5 +63,11 @@ def whole(text: str) -> int:
     return int(text) if text.isdecimal() else int(number)
 
 
+def whole_or_list(text: str) -> int | list[int]:
+    """An integer, or several with commas between them."""
+    numbers = [whole(part) for part in text.split(",")]
+    return numbers if len(numbers) > 1 else numbers[0]
+
+
 def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(args, name, None)) is not None}

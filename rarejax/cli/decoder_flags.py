@@ -5,7 +5,7 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from .values import given, whole
+from .values import given, whole, whole_or_list
 
 _HEADER = Path(__file__).parents[1] / "include" / "rarejax_decoder.h"
 
@@ -19,7 +19,12 @@ def add_decoder_flags(command: argparse.ArgumentParser) -> None:
         f"or as ./model.so with the interface in {str(_HEADER).replace('%', '%%')}",
     )
     add("--decoder-options", metavar="TEXT", help="passed to your own decoder")
-    add("--iterations", type=whole, metavar="N", help="default: 50")
+    add(
+        "--iterations",
+        type=whole_or_list,
+        metavar="N",
+        help="default: 50; error-rate takes a list, like 5,10,20",
+    )
     add("--llr-clip", type=float, metavar="C", help="limit on messages to checks; default: 20")
     add(
         "--check-clip", type=float, metavar="C", help="limit on messages from checks; default: none"

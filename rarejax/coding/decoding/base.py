@@ -23,7 +23,9 @@ class Decoded(eqx.Module):
     llr: Float[Array, " n"]  # Posterior log P(0)/P(1).
     bits: Bool[Array, " n"]
     iterations: Int[Array, ""]
-    valid: Bool[Array, ""]  # `bits` satisfies every check.
+    # The decoder accepts its output: `bits` satisfies every check, those of a CRC included. A wrong
+    # word that is valid is an undetected error.
+    valid: Bool[Array, ""]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -61,7 +61,8 @@ class Receiver:
         return getattr(self, name) != getattr(Receiver, name)
 
     @property
-    def _used(self) -> tuple[str, ...]:
+    def used(self) -> tuple[str, ...]:
+        """The options that this decoder takes."""
         loaded = isinstance(getattr(self.decoder, "function", None), InProcesses)
         if loaded or names_a_file(self.decoder):
             return ("decoder_options",)
@@ -89,7 +90,7 @@ class Receiver:
                 "your own as ./model.so or model.py:name."
             )
         for name in self._options:
-            if name not in self._used and self._is_set(name):
+            if name not in self.used and self._is_set(name):
                 raise ValueError(f"`{name}` has no effect on this decoder; leave it out.")
         if isinstance(self.decoder, AbstractDecoder):
             return self.decoder
@@ -99,7 +100,7 @@ class Receiver:
             return BitwiseMap(code)
         if self.decoder == "product":
             return ProductDecoder(code, self.iterations)
-        options = {name: getattr(self, name) for name in self._used}
+        options = {name: getattr(self, name) for name in self.used}
         return BeliefPropagation(code, cast(Any, self.decoder), **options)
 
     def describe(self) -> dict[str, Any]:
@@ -113,7 +114,7 @@ class Receiver:
         own, own_bits = getattr(self.decoder, "name", ""), self.info_bits
         return {
             "decoder": self.decoder if isinstance(self.decoder, str) else f"custom:{own}",
-            **{name: getattr(self, name) if name in self._used else None for name in names},
+            **{name: getattr(self, name) if name in self.used else None for name in names},
             "bits": self.bits and list(self.bits),
             "info_bits": list(own_bits) if isinstance(own_bits, tuple) else own_bits,
             **({"weights": self.weights.digest()} if isinstance(self.weights, Weights) else {}),

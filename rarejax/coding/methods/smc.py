@@ -5,9 +5,8 @@ Otherwise a quantizer would see other inputs at each level, and the failure sets
 nested. So the levels on the way are not points of the curve, unless the scale changes no decision.
 """
 
-import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,10 +15,9 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import scipy.special
-from jaxtyping import Array, Bool, Float, Key, UInt32
+from jaxtyping import Array, Bool, Float, Key
 
 from ...core.estimate import Estimate
-from ...core.event import Outcome
 from ...core.keys import host_generator
 from ...core.ladder import Ladder
 from ...core.noise import beside, unit, words
@@ -28,7 +26,7 @@ from ...estimators.descent import Verdicts
 from ...estimators.direct import KEPT_HITS
 from ...runner import hosts
 from ...runner.budget import Budget
-from ...runner.descent import HostTest, Tester
+from ...runner.descent import Tester
 from ...runner.descent_pilot import PARTICLES
 from ...runner.devices import on_cpu, on_own_device
 from ...runner.evaluator import real
@@ -36,6 +34,7 @@ from ...runner.smc import Model, smc
 from ..channels.operating_point import OperatingPoint
 from ..decoding.base import hard_decisions, seed_from
 from ..failure import DecodingFailure
+from ..host_failure import host_test
 from ..problem import Problem
 from ..results.error_rate import Findings
 from .ladders import stage_rows
@@ -77,45 +76,24 @@ class ChannelNoise(NormalNoise):
         llr, ties = jax.vmap(event.received)(raised, sent), jax.vmap(seed_from)(states)
         if self.for_host:
             llr = llr.astype(jnp.float32)
-            ties = jax.vmap(hard_decisions, (None, 0))(jnp.zeros(event.counted), ties)
-            sent = event.of_counted(sent)
+            ties = jax.vmap(hard_decisions, (None, 0))(jnp.zeros(llr.shape[1]), ties)
         return (llr, ties) if event.encoder is None else (llr, ties, sent)
 
 
 def _decoded(event: DecodingFailure, seen: tuple[Array, ...]) -> Verdicts:
-    def judged(llr: Array, seed: UInt32[Array, ""], word: Array | None = None) -> Outcome:
-        return event.judge(event.decoder(llr, seed), word)
-
-    outcomes = jax.vmap(judged)(*seen)
+    outcomes = jax.vmap(event.outcome)(*seen)
     return Verdicts(outcomes.failed, jnp.exp(outcomes.log_losses), outcomes.cost.work)
 
 
-def _decoded_on_host(
-    decode: Callable[..., Any], counted: slice | np.ndarray, seen: tuple[np.ndarray, ...]
-) -> Verdicts:
-    llr, coins, *sent = seen
-    posterior, iterations = decode(llr)
-    posterior = posterior[:, counted]
-    decided = (posterior < 0) | ((posterior == 0) & coins)
-    wrong = decided ^ sent[0] if sent else decided
-    errors: Any = wrong.view(np.uint8).sum(axis=1, dtype=np.int32)
-    return Verdicts(errors > 0, errors[:, None] / coins.shape[1], iterations)
-
-
 def smc_model(problem: Problem) -> Model:
-    event, n = problem.event, problem.code.n
-    decode = event.decoder.host_function()
-    noise = ChannelNoise(event.dim, event, event.channel.erases(n), decode is not None)
-    test: Any = eqx.Partial(_decoded, event)
-    if decode is not None:
-        listed = event.counted_bits
-        counted = slice(event.counted) if listed is None else np.asarray(listed)
-        test = HostTest(functools.partial(_decoded_on_host, decode, counted), losses=1)
+    event, on_host = problem.event, host_test(problem)
+    noise = ChannelNoise(event.dim, event, event.channel.erases(problem.code.n), bool(on_host))
+    test: Any = on_host or eqx.Partial(_decoded, event)
     if not on_cpu():
         return Model(noise, test, problem.shared_batch, problem.batch)
     cached = max(2 ** int(math.log2(_CACHED_NUMBERS / event.dim)), PARTICLES)
     lanes = min(max(problem.shared_batch, problem.frames_for(1e7, 1, _MOST_LANES)), cached)
-    return Model(noise, test, lanes, 4 * problem.batch, jobs=1 if decode is None else 2)
+    return Model(noise, test, lanes, 4 * problem.batch, jobs=2 if on_host else 1)
 
 
 def _findings(fer: Estimate, ladder: Ladder, failures: Any, **explanation: Any) -> Findings:

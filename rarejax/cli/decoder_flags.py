@@ -15,9 +15,11 @@ def add_decoder_flags(command: argparse.ArgumentParser) -> None:
     add(
         "--decoder",
         metavar="NAME",
-        help="sum-product (the default), min-sum, map, product, or your own, as model.py:function "
+        help="sum-product (the default for a matrix), min-sum, map, product; sc or scl for a polar "
+        "code; algebraic for a BCH code; or your own, as model.py:function "
         f"or as ./model.so with the interface in {str(_HEADER).replace('%', '%%')}",
     )
+    add("--list", dest="list_size", type=whole, metavar="L", help="paths of scl; default: 8")
     add("--decoder-options", metavar="TEXT", help="passed to your own decoder")
     add(
         "--iterations",

@@ -4,7 +4,8 @@ import copy
 import functools
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -88,6 +89,11 @@ class Code:
     0.25
     """
 
+    # A family with more structure than its matrix sets these.
+    default_decoder = "sum-product"
+    design: Mapping[str, Any] = MappingProxyType({})  # How it was built, for `info` and results.
+    message_errors: Any = None  # Counts the errors, if the message is not some of the code's bits.
+
     def __init__(
         self,
         matrix: Any,
@@ -153,7 +159,11 @@ class Code:
         punctured = _bit_list("punctured", punctured, self.n)
         shortened = _bit_list("shortened", shortened, self.n)
         kept = self.transmitted[~np.isin(self.transmitted, np.append(punctured, shortened))]
-        return Code(
+        code = copy.copy(self)  # It keeps its family.
+        for cached in ("k", "generator", "digest"):
+            vars(code).pop(cached, None)
+        Code.__init__(
+            code,
             self.matrix,
             name=self.name,
             punctured=np.append(self.punctured, punctured),
@@ -163,6 +173,7 @@ class Code:
             info_bits=self.info_bits,
             interleaved=self.interleaved,
         )
+        return code
 
     def in_symbols(self, bits: int) -> "Code":
         """This code after its interleaver, for symbols of so many bits (TS 38.212, 5.4.2.2)."""

@@ -8,12 +8,17 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse
 
+from .bch import BchCode
 from .code import MAX_SIDE, Code, check_size
 from .lifting import lift
 from .nr import nr_code
+from .polar import PolarCode
 from .wifi import wifi_code
 
-EXAMPLES = "nr:512:1024, wifi:1944:1/2, hamming:7, spc:8^5, tanner:155, margulis:2640, neal:2000"
+EXAMPLES = (
+    "nr:512:1024, wifi:1944:1/2, polar:256:128, bch:255:223, hamming:7, spc:8^5, tanner:155, "
+    "margulis:2640, neal:2000"
+)
 _SWAP_TRIES = 20_000
 
 
@@ -123,7 +128,19 @@ def _wifi(name: str) -> Code:
     return wifi_code(int(match[1]), match[2], name=name)
 
 
-STANDARDS = {"nr": _nr, "wifi": _wifi}
+def _polar(name: str) -> Code:
+    if not (match := re.fullmatch(r"polar:([0-9]{1,20}):([0-9]{1,20})", name)):
+        raise ValueError("a polar code is polar:N:K, for N bits sent and K before the CRC")
+    return PolarCode(int(match[1]), int(match[2]))
+
+
+def _bch(name: str) -> Code:
+    if not (match := re.fullmatch(r"bch:([0-9]{1,20}):([0-9]{1,20})(?::([0-9]{1,20}))?", name)):
+        raise ValueError("a BCH code is bch:N:K, for N bits of which K are information")
+    return BchCode(*(int(number) for number in match.groups() if number))
+
+
+STANDARDS = {"nr": _nr, "wifi": _wifi, "polar": _polar, "bch": _bch}
 
 
 def builtin_code(name: str) -> Code:

@@ -22,6 +22,7 @@ def describe(code: Code) -> dict[str, Any]:
         "rank": code.rank,
         "k": code.k,
         "rate": code.rate,
+        **code.design,
         "edges": code.edges,
         "column_degrees": histogram(np.bincount(code.matrix.indices, minlength=code.n)),
         "row_degrees": histogram(np.diff(code.matrix.indptr)),
@@ -37,6 +38,9 @@ def girth(code: Code) -> int | None:
 
     Each check is searched from and then deleted, along with any tree that this leaves hanging.
     """
+    heaviest = code.matrix[[np.argmax(np.diff(code.matrix.indptr))]].toarray()[0]
+    if np.sum(code.matrix @ heaviest.astype(np.int32) > 1) > 1:  # A dense matrix is soon settled.
+        return 4
     neighbours = [{code.m + bit for bit in row} for row in row_lists(code.matrix)]
     neighbours += map(set, row_lists(code.matrix.T))
 

@@ -70,7 +70,7 @@ def write_code(code: Code, path: str | os.PathLike[str], format: str) -> list[st
         "shortened bits": len(code.shortened),
         "repeated bits": code.repeats.max() > 1,
         "interleaver": code.interleaved,
-        "information bits": code.info_bits,
+        "information bits": code.info_bits or code.message_errors,
     }
     return [name for name, is_lost in lost.items() if is_lost]
 

@@ -56,6 +56,14 @@ def rate_heading(line: dict[str, Any]) -> str:
     settings = [
         f"{name.replace('_', ' ')} {line[name]}" for name in names if line.get(name) is not None
     ]
+    for name, label in (
+        ("list_size", "list "),
+        ("crc", ""),
+        ("construction", "frozen bits: "),
+        ("corrects", "t = "),
+    ):
+        settings += [f"{label}{line[name]}"] if name in line else []
+    settings += ["systematic"] * bool(line.get("systematic"))
     if line.get("weights") is not None:
         settings.append(f"weights {str(line['weights'])[:12]}")
     if line["decoder"] == "min-sum":

@@ -4,14 +4,18 @@ from .channels.base import AbstractChannel
 from .channels.discrete import BinaryErasure, BinarySymmetric, Tabulated
 from .channels.gaussian import AWGN, sigma_from_db
 from .channels.modulation import Modulated
+from .codes.bch import BchCode
 from .codes.code import Code
 from .codes.codewords import low_weight_codewords, random_codewords
 from .codes.patterns import Pattern
+from .codes.polar import PolarCode
 from .codes.structure import describe
+from .decoding.algebraic import Algebraic
 from .decoding.base import AbstractDecoder, Decoded, DecoderTraits
 from .decoding.belief import BeliefPropagation
 from .decoding.custom import CustomDecoder
 from .decoding.exact import BitwiseMap
+from .decoding.polar import SuccessiveCancellation
 from .decoding.product import ProductDecoder
 from .decoding.weights import Weights, load_weights, save_weights
 from .failure import DecodingFailure, iteration_limits
@@ -33,6 +37,8 @@ __all__ = [
     "AWGN",
     "AbstractChannel",
     "AbstractDecoder",
+    "Algebraic",
+    "BchCode",
     "BeliefPropagation",
     "BinaryErasure",
     "BinarySymmetric",
@@ -47,7 +53,9 @@ __all__ = [
     "Modulated",
     "Pattern",
     "PatternFinder",
+    "PolarCode",
     "ProductDecoder",
+    "SuccessiveCancellation",
     "Tabulated",
     "Weights",
     "describe",

@@ -88,6 +88,7 @@ class DecodingFailure(AbstractEvent):
     sent: Bool[Array, " n"] | None  # The bits that are neither punctured nor shortened.
     unsent_llr: Float[Array, " n"] | None
     counted_bits: Int[Array, " counted"] | None  # None if they are the first.
+    message_errors: Any  # The code's own count of errors, if its message is not among its bits.
     limit: Int[Array, ""] | None  # See `limited`.
     counted: int = eqx.field(static=True)
     outer_t: int = eqx.field(static=True)
@@ -116,10 +117,12 @@ class DecodingFailure(AbstractEvent):
             raise ValueError(f"`send` is {send!r}. It must be 'zero' or 'random'.")
         if event not in EVENTS:
             raise ValueError(f"`event` is {event!r}. Choose from {', '.join(EVENTS)}.")
-        if not (isinstance(outer_t, int | np.integer) and 0 <= outer_t < len(bits)):
+        self.message_errors = code.message_errors if info_bits is None else None
+        most = len(bits) if self.message_errors is None else code.k
+        if not (isinstance(outer_t, int | np.integer) and 0 <= outer_t < most):
             raise ValueError(
-                f"`outer_t` is {outer_t!r}, but errors are counted on {len(bits)} bits. "
-                f"It must be a whole number from 0 to {len(bits) - 1}."
+                f"`outer_t` is {outer_t!r}, but errors are counted on {most} bits. "
+                f"It must be a whole number from 0 to {most - 1}."
             )
         if real_symbols and send == "zero":
             raise ValueError("Real symbols need random words: the zero word uses one point only.")
@@ -205,6 +208,16 @@ class DecodingFailure(AbstractEvent):
             return values[..., : self.counted]
         return values[..., self.counted_bits]
 
+    def errors(self, wrong: Any) -> Any:
+        """The errors that count, given the word's wrong bits on the last axis, in JAX or NumPy."""
+        if self.message_errors is not None:
+            return self.message_errors(wrong)
+        if isinstance(wrong, np.ndarray):
+            listed = self.counted_bits
+            counted = wrong[..., slice(self.counted) if listed is None else np.asarray(listed)]
+            return counted.view(np.uint8).sum(axis=-1, dtype=np.int32)
+        return jnp.sum(self.of_counted(wrong), axis=-1, dtype=jnp.int32)
+
     def decode(self, noise: Float[Array, " dim"]) -> Decoded:
         return self.decoded(self.llr(noise), seed_from(noise))
 
@@ -241,7 +254,7 @@ class DecodingFailure(AbstractEvent):
         wrong, llr = decoded.bits, decoded.llr
         if word is not None:
             wrong, llr = wrong ^ word, self.as_if_zero(llr, word)
-        errors = jnp.sum(self.of_counted(wrong), dtype=jnp.int32)
+        errors = self.errors(wrong)
         happened, losses = self.verdict(errors, decoded.valid)
         score = jnp.where(errors > self.outer_t, _DETECTED, self._score(decoded, llr))
         return Outcome.of(jnp.where(happened, 0, score), losses, decoded.iterations)
@@ -250,7 +263,8 @@ class DecodingFailure(AbstractEvent):
         """Whether the event happened, and its losses: for one frame, or a batch on the host."""
         failed = errors > self.outer_t
         happened = failed & valid if self.only_undetected else failed
-        losses = [happened * errors / self.counted, *[failed & valid] * self.tells_undetected]
+        bits = self.counted if self.message_errors is None else self.message_errors.k
+        losses = [happened * errors / bits, *[failed & valid] * self.tells_undetected]
         return happened, namespace(errors).stack(losses, axis=-1)
 
     def _score(self, decoded: Decoded, llr: Float[Array, " n"]) -> Float[Array, ""]:

@@ -27,9 +27,7 @@ def _judged(
         posterior = np.where(valid[:, None], posterior, llr)
     decided = (posterior < 0) | ((posterior == 0) & coins)
     wrong: Bool[np.ndarray, "frames n"] = decided ^ sent[0] if sent else decided
-    listed = event.counted_bits
-    counted = wrong[:, slice(event.counted) if listed is None else np.asarray(listed)]
-    errors = counted.view(np.uint8).sum(axis=1, dtype=np.int32)
+    errors = event.errors(wrong)
     failed = np.flatnonzero(errors > event.outer_t)
     valid[failed] &= np.bitwise_xor.reduce(wrong[failed] * hashes, axis=1) == 0
     return Verdicts(*event.verdict(errors, valid), iterations)

@@ -73,8 +73,8 @@ class Problem:
 
         A larger one wastes less on its slowest frames, but makes the pilot dearer.
         """
-        least = 256 if self.code.n <= 4096 else 128 if self.code.n <= 32_768 else 64
-        return max(self.frames_for(1e7, 1, 512), memory.halved(least))
+        least = 128 if self.code.n <= 32_768 else 64
+        return max(self.frames_for(6e6, 1, 512), memory.halved(least))
 
     @property
     def noisiness(self) -> float:

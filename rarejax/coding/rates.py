@@ -50,8 +50,9 @@ def error_rates(
         settings: The noise levels, as exactly one of `ebn0_db`, `esn0_db`, `sigma`, `crossover`,
             `erasure` and `channel`, which is an `AbstractChannel` or a list of them; with the first
             three, `modulation` and `fading` as in `Modulated`; `decoder`, one of sum-product,
-            min-sum, map and product, a check rule, an `AbstractDecoder`, or your own as
-            "./model.so" or "model.py:name" with its `decoder_options`; the options of
+            min-sum, map, product, sc, scl with its `list_size`, and algebraic, a check rule, an
+            `AbstractDecoder`, or your own as "./model.so" or "model.py:name" with its
+            `decoder_options`; a polar code's `crc` and other options of `load_code`; those of
             `BeliefPropagation`; and `info_bits`, `send` and `real_symbols` as in `DecodingFailure`.
             With no `send`, your own decoder is tested for symmetry, and gets random words if it
             fails.

@@ -21,7 +21,7 @@ from .codes.code import Code
 from .codes.patterns import Pattern, checked_sets
 from .decoding.receiver import Receiver
 from .failure import DecodingFailure
-from .files.load import load_code
+from .files.load import POLAR_OPTIONS, load_code
 from .methods.lis import LinkedOptions
 from .results.identity import corrections, search_settings
 
@@ -105,7 +105,8 @@ class Request:
         self.method, self.limits = method, limits.checked()
         self._seed = int(key) if isinstance(key, int | np.integer) else None
         self.key: Key[Array, ""] = as_key(key)
-        self.code: Code = load_code(code)
+        options = {name: settings.pop(name) for name in POLAR_OPTIONS if name in settings}
+        self.code: Code = load_code(code, **options)
         if self.code.k == 0:
             raise ValueError("The code has no information bits: its checks have full rank.")
         self.points = levels.points(self.code)
@@ -160,6 +161,7 @@ class Request:
             **search_settings(self.identity(point.fields)),
             "send": self._sent.get("send", "zero"),
             "code": self.code.name,
+            **self.code.design,
             "bits_sent": len(self.code.transmitted),
             "rel_error": self.limits.rel_error,
             "seed": self._seed,

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from ...core.batching import SHORTEST_LOOP, as_batch
+from ...core.batching import SHORTEST_LOOP, as_batch, as_one_kernel
 from ...runner.devices import on_cpu
 from ..codes.circulants import find_circulants
 from ..codes.code import Code
@@ -20,14 +20,15 @@ from ..codes.symmetry import keeps_row_order
 from .base import AbstractDecoder, Decoded, DecoderTraits, seed_from
 from .circulant_sweep import CirculantSweep
 from .differentiable import differentiable
-from .drivers import Finished, refill_frames, scan_frames, stream_frames, sweep_frames
+from .drivers import Finished, refill_frames, scan_frames, sweep_frames
 from .gather_sweep import GatherSweep
 from .graph import TannerGraph
+from .lane_sweep import LaneSweep
 from .min_sum import ByteMinSum, FixedPointMinSum, MinSum, reply_limit
 from .ratio_sum_product import RatioSumProduct
 from .rules import AbstractFoldingRule, AbstractRule, CustomRule
 from .schedules import AbstractSchedule, Flooding, Layered, layer_tables
-from .sum_product import SumProduct
+from .sum_product import AbstractSumProduct, SumProduct
 from .sweeps import AbstractSweep
 from .weighting import Weighting
 from .weights import ROW_TABLES, Weights, load_weights
@@ -221,10 +222,11 @@ class BeliefPropagation(AbstractDecoder):
         inputs = self._inputs(llr, seeds)
 
         def on_a_cpu() -> Finished:
-            if self.sweep is not None:
-                return sweep_frames(self.sweep, *inputs)
-            lanes = _cpu_lanes(len(llr), self.schedule, inputs[1].dtype.itemsize)
-            return stream_frames(*inputs, min(lanes, len(llr)))
+            sweep = self.sweep or LaneSweep(self.schedule, _cpu_lanes(len(llr), self.schedule))
+            floods = isinstance(self.schedule, Flooding)
+            if self.sweep or (floods and isinstance(self.schedule.rule, AbstractFoldingRule)):
+                return as_one_kernel(sweep_frames, sweep, *inputs)
+            return sweep_frames(sweep, *inputs)  # It scatters, or calls a user's function.
 
         def elsewhere() -> Finished:
             return refill_frames(*inputs, accelerator_lanes(len(llr), self.schedule))[0]
@@ -268,17 +270,15 @@ def _keeps_blocks(weighting: Weighting | None, block_rows: int) -> bool:
     return all(block_rows % t.shape[1] == 0 for name, t in tables.items() if name in ROW_TABLES)
 
 
-def _cpu_lanes(frames: int, schedule: AbstractSchedule, item_size: int) -> int:
-    """Rows of at least two vectors, or LLVM vectorizes the wrong loop; more for short codes.
+def _cpu_lanes(frames: int, schedule: AbstractSchedule) -> int:
+    """As few as LLVM will vectorize over, which are fewer where a rule has more arithmetic.
 
-    In a long code such rows would not stay in any cache. With two lanes they do, and LLVM
-    vectorizes over the checks, unless each layer ends in a scatter.
+    Few lanes stay in a near cache, and idle little at the end of a batch. In a long code only two
+    do, and LLVM then vectorizes over the checks, unless each layer ends in a scatter.
     """
-    edges = schedule.graph.slots
-    if edges > _LONG:
-        return 2 if isinstance(schedule, Flooding) else 64 // item_size
-    row_bytes = 384 if edges < 1000 and frames >= 384 else 192 if frames >= 192 else 128
-    return row_bytes // item_size
+    if schedule.graph.slots > _LONG and isinstance(schedule, Flooding):
+        return min(2, frames)
+    return min(16 if isinstance(schedule.rule, AbstractSumProduct) else 32, frames)
 
 
 def _weighting(

@@ -12,17 +12,15 @@ from jaxtyping import Array, Int, Shaped
 
 from ..codes.circulants import Circulants
 from .graph import get, put
-from .rules import AbstractFoldingRule
+from .rules import AbstractFoldingRule, raw
 from .schedules import AbstractSchedule
 from .sweeps import (
     AbstractSweep,
     Frames,
     Padded,
     Words,
-    decided_words,
     lane_bits,
     lanes_for,
-    raw,
     read,
     reads_syndrome,
     result_type,
@@ -175,7 +173,7 @@ class CirculantSweep(AbstractSweep):
         if weighting is not None and weighting.weighs_channel:
             tilt = self._doubled_tilts(weighting, frames)
         if reads_syndrome(schedule):
-            decided = self._doubled_words(decided_words(schedule, frames))
+            decided = self._doubled_words(self.decided(schedule, frames))
         keep = -(frames.iteration > 0).astype(raw(work.replies).dtype)
         keep = keep if self.lanes == 1 else jnp.tile(keep, self._span)
 

@@ -1,5 +1,6 @@
 """Run a schedule on a batch of frames until each has finished."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,10 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, Shaped, UInt32
 
-from ...core.batching import as_one_kernel
 from .graph import get, put, take
 from .schedules import AbstractSchedule
-from .sweeps import AbstractSweep, Frames, decided_words, union
+from .sweeps import AbstractSweep, Frames, Words, as_word, union
 
 _ROUND = 8  # Iterations. More would be wasted at the end of a batch, fewer wait for the host.
 
@@ -112,78 +112,11 @@ def refill_frames(
     return last.out, made
 
 
-def stream_frames(
-    schedule: AbstractSchedule,
-    channel: Shaped[Array, "frames n"],
-    tie_seeds: UInt32[Array, " frames"],
-    early_stop: Bool[Array, ""],
-    limit: Int[Array, ""],
-    lanes: int,
-) -> Finished:
-    """A few lanes that stay in a CPU's cache; each takes the next frame when it finishes one."""
-    graph, frames = schedule.graph, len(channel)
-    index = jnp.arange(lanes, dtype=jnp.int32)
-    stride = jnp.where(early_stop, 1, limit).astype(jnp.int32)  # Iterations between two looks.
-
-    def step(old: _Lanes) -> _Lanes:
-        seeds = take(tie_seeds, jnp.minimum(old.frame, frames - 1))
-
-        def iterate(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            return schedule.iterate(old.channel, state[0], state[1], old.iterations + i, seeds)
-
-        posterior, replies = lax.fori_loop(0, stride, iterate, (old.posterior, old.replies))
-        iterations, busy = old.iterations + stride, old.frame < frames
-        spent = iterations >= limit
-        # The branch keeps XLA from deciding each bit again for each of its checks.
-        valid = lax.cond(
-            busy.any(),
-            lambda bits: graph.satisfied(bits),
-            lambda _: jnp.zeros(lanes, bool),
-            schedule.decisions(posterior, seeds).astype(f"int{8 * posterior.dtype.itemsize}"),
-        )
-        done = ((valid & early_stop) | spent) & busy
-        count = jnp.sum(done, dtype=jnp.int32)
-        rank = jnp.sum(done & (index < index[:, None]), axis=1, dtype=jnp.int32)
-        leaving = jnp.sum(index * (done & (rank == index[:, None])), axis=1, dtype=jnp.int32)
-
-        def unload(i: Array, rows: Array) -> Array:
-            lane = get(leaving, i)
-            return put(
-                rows, _reordered(get(posterior, lane, 1), graph.position), get(old.frame, lane)
-            )
-
-        def load(i: Array, columns: Array) -> Array:
-            return put(
-                columns, _reordered(get(channel, old.waiting + i), graph.order), get(leaving, i), 1
-            )
-
-        target = jnp.where(done, old.frame, frames)
-        out = Finished(
-            lax.fori_loop(0, count, unload, old.out.posterior),
-            old.out.iterations.at[target].set(iterations, mode="drop"),
-            old.out.valid.at[target].set(valid, mode="drop"),
-        )
-        loaded, new = lax.fori_loop(0, count, load, old.channel), done.astype(channel.dtype)
-        return _Lanes(
-            loaded,
-            loaded * new + posterior * (1 - new),
-            replies,
-            jnp.where(done, old.waiting + rank, old.frame),
-            jnp.where(done, 0, iterations),
-            old.waiting + count,
-            out,
-        )
-
-    start = _first_lanes(schedule, channel, lanes)
-    return lax.while_loop(lambda state: state.waiting < frames + lanes, step, start).out
-
-
 class _Turn(NamedTuple):
     frames: Frames
     work: Any
-    number: Int[Array, " lanes"]  # Of each lane's frame; past the last in a lane that is idle.
-    done: Bool[Array, " lanes"]
-    valid: Bool[Array, " lanes"]
+    done: Words  # The lanes that wait to be unloaded.
+    odd: Words  # Those that hold no codeword.
 
 
 def sweep_frames(
@@ -194,71 +127,67 @@ def sweep_frames(
     early_stop: Bool[Array, ""],
     limit: Int[Array, ""],
 ) -> Finished:
-    """Frame after frame in one kernel, so that a batch costs a CPU only its useful iterations."""
-    return as_one_kernel(_sweep_frames, sweep, schedule, channel, tie_seeds, early_stop, limit)
-
-
-def _sweep_frames(
-    sweep: AbstractSweep,
-    schedule: AbstractSchedule,
-    channel: Array,
-    tie_seeds: Array,
-    early_stop: Array,
-    limit: Array,
-) -> Finished:
-    (count, n), lanes = channel.shape, np.arange(sweep.lanes, dtype=np.int32)
-
+    """For a CPU: a few lanes that stay in its cache. Each takes the next frame when it is done."""
+    count, n = channel.shape
+    order, position = schedule.graph.order, schedule.graph.position
+    if not sweep.renumbers:
+        order = position = None
     stride = jnp.where(early_stop, 1, limit).astype(jnp.int32)  # Iterations between two looks.
 
     def iterate(_: Array, state: tuple[Frames, Any]) -> tuple[Frames, Any]:
-        frames = state[0]
-        posterior, work = sweep.iterate(schedule, *state)
+        # Or XLA would move work on the channel values out of this loop, and do it for each frame.
+        frames = lax.optimization_barrier(state[0])
+        posterior, work = sweep.iterate(schedule, frames, state[1])
         return frames._replace(posterior=posterior, iteration=frames.iteration + 1), work
 
-    def advance(old: _Turn) -> _Turn:
+    def advance(busy: Words, old: _Turn) -> _Turn:
         frames, work = lax.fori_loop(0, stride, iterate, (old.frames, old.work))
-        busy, spent = old.number < count, frames.iteration >= limit
-        decided = decided_words(schedule, frames)
+        decided = sweep.decided(schedule, frames)
         # A lane that decides on no 1 holds a codeword, and needs no syndrome.
-        odd = sweep.unsatisfied(decided, union(decided) & union(busy.astype(jnp.int32) << lanes))
-        valid = (odd >> lanes) & 1 == 0
-        return _Turn(frames, work, old.number, ((valid & early_stop) | spent) & busy, valid)
+        odd = sweep.unsatisfied(decided, union(decided) & busy)
+        done = jnp.where(early_stop, ~odd, 0) | as_word(frames.iteration >= limit)
+        return _Turn(frames, work, done & busy, odd)
 
-    def turn(state: tuple[_Turn, Array, Finished], number: Array) -> tuple[tuple, None]:
-        """Load a frame into the free lane, iterate until some lane is done, and unload that."""
-        old, free, out = state
-        is_free, source = lanes == free, jnp.minimum(number, count - 1)
+    def turn(state: tuple[_Turn, Array, Words, Finished], number: Array) -> tuple[tuple, None]:
+        """Load a frame into a free lane, iterate until some lane is done, and unload that."""
+        old, numbers, busy, out = state
+        free, source = _last_lane(old.done), jnp.minimum(number, count - 1)
+        column = _reordered(get(channel, source), order)[:, None]
 
         def loaded(columns: Array) -> Array:
-            return lax.dynamic_update_slice(
-                columns, get(channel, source)[:, None], (jnp.int32(0), free)
-            )
+            start = jnp.int32(0), free
+            return lax.dynamic_update_slice(columns, column, start, allow_negative_indices=False)
 
         frames = Frames(
             loaded(old.frames.channel),
             loaded(old.frames.posterior),
-            jnp.where(is_free, 0, old.frames.iteration),
-            jnp.where(is_free, get(tie_seeds, source), old.frames.tie_seed),
+            put(old.frames.iteration, jnp.int32(0), free),
+            put(old.frames.tie_seed, get(tie_seeds, source), free),
         )
-        start = _Turn(
-            frames, old.work, jnp.where(is_free, number, old.number), old.done & ~is_free, old.valid
-        )
-        new = lax.while_loop(lambda state: ~state.done.any(), advance, start)
-        lane = jnp.max(new.done * lanes)
-        own = (
-            get(new.frames.posterior, lane, 1)[:n],
+        numbers, own = put(numbers, number, free), 1 << free
+        busy = jnp.where(number < count, busy | own, busy & ~own)
+        start = old._replace(frames=frames, done=old.done & ~own)
+        new = lax.while_loop(lambda state: state.done == 0, functools.partial(advance, busy), start)
+        lane = _last_lane(new.done)
+        results = (
+            _reordered(get(new.frames.posterior, lane, 1)[:n], position),
             get(new.frames.iteration, lane),
-            get(new.valid, lane),
+            (new.odd >> lane) & 1 == 0,
         )
         out = Finished(
-            *(put(rows, row, get(new.number, lane)) for rows, row in zip(out, own, strict=True))
+            *(put(rows, row, get(numbers, lane)) for rows, row in zip(out, results, strict=True))
         )
-        return (new, lane, out), None
+        return (new, numbers, busy, out), None
 
     # All lanes start as if done with frame 0, whose true result comes later.
-    values, zeros = jnp.zeros((sweep.rows, len(lanes)), channel.dtype), jnp.zeros_like(lanes)
+    values, zeros = jnp.zeros((sweep.rows, sweep.lanes), channel.dtype), np.zeros(sweep.lanes, "i4")
     frames = Frames(values, values, zeros, zeros.astype(jnp.uint32))
-    empty = _Turn(frames, sweep.blank(schedule, channel.dtype), zeros, zeros == 0, zeros == 0)
+    every = np.uint32(2**sweep.lanes - 1).view(np.int32)
+    empty = _Turn(frames, sweep.blank(schedule, channel.dtype), every, every)
     out = Finished(jnp.zeros_like(channel), jnp.zeros(count, jnp.int32), jnp.zeros(count, bool))
-    numbers = jnp.arange(count + len(lanes) - 1, dtype=jnp.int32)
-    return lax.scan(turn, (empty, jnp.int32(0), out), numbers)[0][2]
+    turns = jnp.arange(count + sweep.lanes - 1, dtype=jnp.int32)
+    return lax.scan(turn, (empty, zeros, jnp.int32(0), out), turns)[0][3]
+
+
+def _last_lane(word: Words) -> Int[Array, ""]:
+    return 31 - lax.clz(word)

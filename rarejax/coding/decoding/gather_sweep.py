@@ -13,7 +13,7 @@ from jaxtyping import Array, Int, Shaped
 
 from ...core.batching import SHORTEST_LOOP
 from .graph import get, put, take
-from .rules import AbstractFoldingRule
+from .rules import AbstractFoldingRule, raw
 from .schedules import AbstractSchedule
 from .sweeps import (
     MOST_LANES,
@@ -21,9 +21,7 @@ from .sweeps import (
     Frames,
     Padded,
     Words,
-    decided_words,
     lane_bits,
-    raw,
     read,
     reads_syndrome,
     result_type,
@@ -126,7 +124,7 @@ class GatherSweep(AbstractSweep):
         tilt, dtype = tilts(schedule, frames), work.replies.dtype
         decided = None
         if reads_syndrome(schedule):
-            decided = self._with_dummy(decided_words(schedule, frames))
+            decided = self._with_dummy(self.decided(schedule, frames))
         keep = jnp.tile((frames.iteration > 0).astype(dtype), self.size // lanes)
 
         def update(layer: Array, work: _Work) -> _Work:

@@ -30,6 +30,11 @@ def as_float(bits: Array) -> Array:
     return lax.bitcast_convert_type(bits, jnp.float32)
 
 
+def raw(values: Array) -> Array:
+    """The same bits as integers, which XLA updates in place where it would copy floats."""
+    return values.view(f"int{8 * values.dtype.itemsize}")
+
+
 class AbstractRule(eqx.Module):
     """A number format for LLRs, by default float32, with the updates of both kinds of node."""
 

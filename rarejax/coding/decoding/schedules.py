@@ -12,11 +12,20 @@ from jaxtyping import Array, Bool, Int, Shaped
 
 from .base import hard_decisions
 from .graph import Checks, TannerGraph, padded_lists, slot_counts, take
-from .rules import AbstractRule
+from .rules import AbstractRule, raw
 from .weighting import Weighting
 
 Values = Shaped[Array, "n lanes"]
 Replies = Shaped[Array, "edges lanes"]
+
+
+def reply_mask(iteration: Int[Array, " lanes"], replies: Array) -> Int[Array, " lanes"]:
+    """All ones in the lanes that have made an iteration. A comparison would not vectorize."""
+    return (-iteration >> 31).astype(raw(replies).dtype)
+
+
+def masked(replies: Array, mask: Array) -> Array:
+    return (raw(replies) & mask).view(replies.dtype)
 
 
 class AbstractSchedule(eqx.Module):
@@ -79,11 +88,11 @@ class Flooding(AbstractSchedule):
         iteration: Int[Array, " lanes"],
         seeds: Array,
     ) -> tuple[Values, Replies]:
-        keep, start = (iteration > 0).astype(replies.dtype), 0  # A select would not vectorize.
+        keep, start = reply_mask(iteration, replies), 0
         decided, tilt = self.decisions(posterior, seeds), self._tilt(channel, iteration)
         tilted = posterior if tilt is None else posterior + tilt
         for checks in self.graph.checks:
-            last = replies[start : start + checks.bits.size] * keep
+            last = masked(replies[start : start + checks.bits.size], keep)
             messages = self._messages(checks, take(tilted, checks.bits.ravel()), last)
             replies = self.rule.write_replies(messages, replies, start)
             if self.weighting is not None:

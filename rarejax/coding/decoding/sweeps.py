@@ -5,10 +5,8 @@ written to run inside `as_one_kernel`, whose docstring has the rules that its lo
 """
 
 import abc
-import functools
-import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,13 +15,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, Shaped, UInt32
 
 from ...core.batching import SHORTEST_LOOP
+from .rules import raw
 from .schedules import AbstractSchedule
 
 MOST_LANES = 16  # More would lose more by waiting for a batch's slowest frames than they save.
+_BALLAST = 8  # Pairs of operations: LLVM unrolls a loop while it has under 300 in all.
 
 # Bit `l` of a word stands for lane `l`.
 Words = Int[Array, "..."]
-Padded = Shaped[Array, "rows lanes"]  # A row for each bit in the code's order, then spare rows.
+Padded = Shaped[Array, "rows lanes"]  # A row for each bit, then spare rows.
 
 
 class Frames(NamedTuple):
@@ -36,6 +36,8 @@ class Frames(NamedTuple):
 
 
 class AbstractSweep(eqx.Module):
+    renumbers: ClassVar[bool] = False  # Whether its rows are in the graph's order, not the code's.
+
     if TYPE_CHECKING:  # mypy would take an abstract variable for a field.
         lanes = rows = 0
     else:
@@ -54,16 +56,31 @@ class AbstractSweep(eqx.Module):
     def unsatisfied(self, decided: Words, suspects: Words) -> Words:
         """The lanes that fail some check. The search may end once it has met all `suspects`."""
 
+    def decided(self, schedule: AbstractSchedule, frames: Frames) -> Words:
+        """The hard decisions, as one word for each bit."""
+        posterior, graph = frames.posterior[: schedule.graph.n], schedule.graph
+        coins = None if self.renumbers or graph.position is None else graph.position[:, None]
+        return as_word(schedule.decisions(posterior, frames.tie_seed, coins))
 
-def decided_words(schedule: AbstractSchedule, frames: Frames) -> Words:
-    """The hard decisions, as one word for each bit."""
-    graph = schedule.graph
-    posterior = frames.posterior[: graph.n]
-    lanes = (
-        schedule.decisions(posterior[:, lane], seed, graph.position).astype(jnp.int32) << lane
-        for lane, seed in enumerate(frames.tie_seed)
-    )
-    return functools.reduce(operator.or_, lanes)
+
+def as_vectors(values: Shaped[Array, "... lanes"]) -> Array:
+    """`values` itself, computed in such a way that LLVM vectorizes the loop over its lanes.
+
+    LLVM unrolls a short loop with a short body, and then leaves it scalar. So this lengthens the
+    body by a hash of the lane's number, which would flip a bit if it were 0. It never is, as LLVM
+    finds once it has vectorized the loop, and then it drops the hash.
+    """
+    bits = raw(values)
+    hashed = lax.broadcasted_iota(jnp.int32, bits.shape, bits.ndim - 1)
+    hashed += (bits & ~bits).astype(jnp.int32)  # A zero that XLA does not see through.
+    for _ in range(_BALLAST):
+        hashed = (hashed ^ 0x2545F491) * 0x2545F491
+    return (bits ^ (hashed == 0).astype(bits.dtype)).view(values.dtype)
+
+
+def as_word(flags: Bool[Array, "... lanes"]) -> Words:
+    bits = flags.astype(jnp.int32) << lax.broadcasted_iota(jnp.int32, flags.shape, flags.ndim - 1)
+    return lax.reduce(as_vectors(bits), jnp.int32(0), lax.bitwise_or, (flags.ndim - 1,))
 
 
 def tilts(schedule: AbstractSchedule, frames: Frames) -> Padded | None:
@@ -114,11 +131,6 @@ def result_type(operation: Callable[[Array, Array], Array], dtype: Any) -> Any:
 def lanes_for(size: int, least: int) -> int:
     """The power of two of lanes that widens `size` to `least`, as far as is worth it."""
     return min(1 << (-(-least // size) - 1).bit_length(), MOST_LANES)
-
-
-def raw(values: Array) -> Array:
-    """The same bits as integers, which XLA updates in place where it would copy floats."""
-    return values.view(f"int{8 * values.dtype.itemsize}")
 
 
 def read(x: Array, start: Array | int, size: int) -> Array:

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 from jaxtyping import Array, Bool, Float, Int, Key, PyTree
 
 from ..core import trees
 from ..core.logspace import log_mean, namespace
+from ..core.noise import unit, words
 from .sequential import systematic
 
 ACCEPTANCE = 0.35  # Near the best for subset simulation (Papaioannou et al., 2015).
@@ -49,7 +49,7 @@ def offered(
 ) -> Chains:
     """Count the candidates that lie in the next set, and keep one of each chain's."""
     passed = chains.passed + passes
-    replaces = passes & (jr.uniform(key, passed.shape) * passed < 1)
+    replaces = passes & (unit(words(key, passed.shape)[0]) * passed < 1)
     kept = jax.vmap(trees.select)(replaces, candidates, chains.kept)
     return chains._replace(kept=kept, passed=passed)
 

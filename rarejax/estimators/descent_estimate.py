@@ -3,13 +3,14 @@
 import math
 from typing import Any, Self
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..core.estimate import AbstractDetails, Estimate
 from ..core.ladder import Ladder
 from ..core.logspace import log_ratio, log_sum, namespace
-from ..core.status import NONE, Objection
+from ..core.status import CURED_BY_SAMPLES, NONE, Objection
 from .descent import Record
 from .stages import Stages
 
@@ -76,13 +77,19 @@ class Descents(AbstractDetails):
     log_squares: Any
     log_parts: Any  # Of the estimates: capped, stuck, and carried by a few weights.
     stages: Stages | None
+    gave_up: str = eqx.field(static=True, default="")  # Why the pilot did not reach this level.
+
+    @staticmethod
+    def of_none() -> "Descents":
+        return Descents(np.zeros(2, int), *(np.full(size, -np.inf) for size in (2, 2, 3)), None)
 
     def merge(self, other: Self) -> Self:
         names = ("log_sums", "log_squares", "log_parts")
         sums = (np.logaddexp(getattr(self, name), getattr(other, name)) for name in names)
         both = self.stages is not None and other.stages is not None
         stages = self.stages.merge(other.stages) if both else None  # type: ignore[union-attr,arg-type]
-        return type(self)(self.counts + other.counts, *sums, stages)  # type: ignore[call-arg]
+        gave_up = self.gave_up and other.gave_up
+        return type(self)(self.counts + other.counts, *sums, stages, gave_up)  # type: ignore[call-arg]
 
     def table(self) -> list[dict[str, Any]]:
         """One row for each stage. η is 1 / level, and `lost` is the share of capped weight."""
@@ -136,6 +143,8 @@ class Descents(AbstractDetails):
         return Objection(sum(self._findings(estimate), NONE))
 
     def explanation(self, objection: Objection, estimate: Estimate) -> str | None:
+        if self.gave_up and objection in CURED_BY_SAMPLES:
+            return self.gave_up
         return self._findings(estimate).get(objection)
 
 

@@ -46,7 +46,7 @@ _REACH = 1.25  # A gap may be stretched by this much to end on a level that was 
 _MOST_STAGES = 1023
 
 
-@storable("Levels", ("ladder", "reached"))
+@storable("Levels", ("ladder", "reached", "gave_up"))
 @dataclasses.dataclass(frozen=True)
 class Levels:
     """What the pilot chose.
@@ -55,10 +55,12 @@ class Levels:
         ladder: Its `etas` are 0 and then 1 / level, `steps` the tries of a short chain at each
             level, and `step_scales` the sizes of the moves.
         reached: How many of the wanted levels it came to. The ladder jumps to the others.
+        gave_up: Why it did not, for the user, unless it ran out of budget.
     """
 
     ladder: Ladder
     reached: int
+    gave_up: str = ""
 
 
 class _Pilot:
@@ -143,6 +145,26 @@ def corrected_gap(gap: float, survival: float) -> float:
     return gap * float(np.clip(factor, 0.3, 2.0))
 
 
+def _why_it_gave_up(levels: Sequence[float], highest: float, found_none: bool) -> str:
+    """None of these is cured by a higher limit, since the pilot's own work is fixed."""
+    if not levels:
+        return (
+            f"The pilot found no failure in about {LOOK} draws at each level, up to {highest:.3g} "
+            "times the noise, and a higher limit would not change that. The event is impossible, "
+            "or it is rare at every level. Check how it is defined, or use another method."
+        )
+    if found_none:
+        return (
+            f"Failures were found down to {levels[-1]:.3g} times the noise, but none of them "
+            "survived a step below it, and a higher limit would not change that. The event may be "
+            "impossible at the true noise. Try another seed, or another method."
+        )
+    return (
+        f"The pilot stopped at {levels[-1]:.3g} times the noise, where the probability is already "
+        f"near {math.exp(LOG_FLOOR):.0e} or its levels ran out. Ask for a noisier point."
+    )
+
+
 def choose_noise_levels(
     key: Key[Array, ""],
     noise: AbstractNoise,
@@ -162,7 +184,7 @@ def choose_noise_levels(
     """
     pilot = _Pilot(key, noise, test, lanes, particles, budget)
     rows: list[tuple[float, int, float, float]] = []  # Level, tries from it, size, log ratio to it.
-    draws, reached = 1, 0
+    draws, reached, gave_up = 1, 0, ""
     try:
         level, rate = first or countable(pilot.rate, wanted[0], noise.highest, noise.stride)
         draws = min(math.ceil(_STARTS / max(rate, 1e-9)), _MOST_DRAWS) if rate else 1
@@ -194,11 +216,14 @@ def choose_noise_levels(
                     break
             rows[-1] = (level, TRIES, size, log_ratio)
             batches, level = after, lower
+        if reached < len(wanted):
+            passed = [row[0] for row in rows]
+            gave_up = _why_it_gave_up(passed, noise.highest, not record.survival.any())
     except Stopped:
         pilot.meter.close()
     rows += [(level, TRIES, FIRST_SIZE, 0.0) for level in wanted[reached:]]
     levels, tries, sizes, log_ratios = np.array([(math.inf, draws, 1.0, 0.0), *rows]).T
-    return Levels(Ladder(1 / levels, tries, sizes, log_ratios), reached)
+    return Levels(Ladder(1 / levels, tries, sizes, log_ratios), reached, gave_up)
 
 
 def tune_levels(
@@ -213,8 +238,5 @@ def tune_levels(
     """
     levels = choose_noise_levels(as_key(key), noise, fails, [1.0], 2 * PARTICLES, Budget(1))
     if not levels.reached:
-        raise ValueError(
-            "The pilot did not reach the true noise level: nothing fails at any level, or the "
-            "failures vanish on the way down, or their probability is under 1e-100."
-        )
+        raise ValueError(f"The pilot did not reach the true noise level. {levels.gave_up}")
     return levels.ladder

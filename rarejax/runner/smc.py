@@ -44,7 +44,9 @@ _FEWEST_LANES = 16
 _CURED_BY_WORK = Objection.FEW_EVENTS | Objection.POOR_MIXING
 _INCURABLE = Objection.STUCK | Objection.HEAVY_TAIL
 
-storable("Descents", ("counts", "log_sums", "log_squares", "log_parts", "stages"))(Descents)
+storable("Descents", ("counts", "log_sums", "log_squares", "log_parts", "stages", "gave_up"))(
+    Descents
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -267,6 +269,11 @@ def descend(
         if index < levels.reached or budget.exhausted:
             unfinished = budget.rel_error and not _is_settled(estimate, budget.rel_error)
             estimate = estimate.objecting(budget.exhausted, bool(unfinished))
+        if index >= levels.reached and levels.gave_up:
+            details = estimate.details or Descents.of_none()
+            estimate = estimate.replace(
+                details=dataclasses.replace(details, gave_up=levels.gave_up)
+            )
         results.append(estimate.on_host().replace(calls=budget.calls, work=budget.work))
     return Descended(results, ladder, populations.failures, populations.log_weights)
 

@@ -3,9 +3,10 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from rarejax.core import NormalNoise
+from rarejax.core import Estimate, NormalNoise
 from rarejax.runner import Budget, tune_levels
 from rarejax.runner.descent import HostTest
+from rarejax.runner.encoding import decode, encode
 from rarejax.runner.smc import Model, Populations, smc
 from tests.stats import assert_agrees
 
@@ -36,10 +37,27 @@ def test_a_host_test_and_a_compiled_one_agree_and_every_call_counts_towards_the_
     assert "max_calls" in " ".join(hosted.warnings)
 
 
-def test_where_nothing_fails_it_gives_up():
-    (estimate,) = run(HostTest(lambda x: x[:, 0] > np.inf), Budget(0.1))
+def test_where_nothing_fails_it_gives_up_and_asks_for_more_work_only_if_that_was_lacking():
+    never = HostTest(lambda x: x[:, 0] > np.inf)
+    (estimate,) = run(never, Budget(0.1))
     assert estimate.status == "no_events"
     assert estimate.calls < 200_000
+    for stored in (estimate, decode(encode(estimate)), Estimate.pool([estimate, estimate])):
+        assert "no failure in about 1024 draws" in stored.warnings[0]
+        assert "more work" not in stored.warnings[0]
+    assert "Allow more work" in run(never, Budget(0.1, 5000))[0].warnings[0]
+
+
+class Bounded(NormalNoise):
+    def seen(self, states, level):
+        return level * states.clip(-1, 1)
+
+
+def test_it_says_where_the_failures_vanished():
+    with Budget(0.1) as budget:
+        model = Model(Bounded(2), HostTest(lambda x: x[:, 0] > 2), 2048, 2048)
+        (estimate,), _ = smc(jr.key(0), model, budget)
+    assert "none of them survived" in estimate.warnings[0]
 
 
 def test_growing_keeps_the_mean_and_the_two_lengths():

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.interpolate
+import scipy
 import scipy.special
 from jaxtyping import Array, Float, Int
 

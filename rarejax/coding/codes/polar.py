@@ -18,12 +18,12 @@ from jaxtyping import Array, ArrayLike, Bool, Int, UInt32
 
 from ...core.logspace import namespace
 from . import crc as crcs
+from .bit_words import packed
 from .code import Code
 from .frozen import frozen_mask
 from .reliability import LONGEST_NR, default_design_point, mean_llrs, nr_order
 
 LONGEST = 2**15  # The parity-check matrix of the next length has too many ones.
-_WORD = 32
 # The bits of a word that have a 0 in place 0, 1, ... of their index.
 _LOWER_HALVES = (0x55555555, 0x33333333, 0x0F0F0F0F, 0x00FF00FF, 0x0000FFFF)
 
@@ -37,12 +37,6 @@ def polar_transform(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _packed(bits: Bool[ArrayLike, "... n"]) -> UInt32[Array, "... words"]:
-    xp, (*batch, n) = namespace(bits), np.shape(bits)
-    rows = xp.reshape(bits, (*batch, -1, min(n, _WORD))).astype(np.uint32)
-    return xp.sum(rows << np.arange(min(n, _WORD), dtype=np.uint32), axis=-1, dtype=np.uint32)
-
-
 class MessageErrors(eqx.Module):
     """Counts the wrong bits of the message, given those of the codeword, in JAX or in NumPy.
 
@@ -54,14 +48,14 @@ class MessageErrors(eqx.Module):
     systematic: bool = eqx.field(static=True)
 
     def __call__(self, wrong: Bool[ArrayLike, "... n"]) -> Int[Array, "..."]:
-        xp, words = namespace(wrong), _packed(wrong)
+        xp, words = namespace(wrong), packed(wrong)
         if not self.systematic:
             for level, lower in enumerate(_LOWER_HALVES):
                 words ^= (words >> (1 << level)) & np.uint32(lower)
             index = np.arange(words.shape[-1])
             for level in range(len(index).bit_length() - 1):
-                is_lower = (index >> level & 1) == 0
-                words ^= xp.where(is_lower, xp.roll(words, -(1 << level), axis=-1), np.uint32(0))
+                partner = index | 1 << level
+                words ^= words[..., partner] * (partner != index)
         return xp.sum(xp.bitwise_count(words & xp.asarray(self.mask)), axis=-1, dtype=np.int32)
 
 
@@ -140,7 +134,7 @@ class PolarCode(Code):
             warnings=odd if self.frozen.any() and not self.frozen[0] else (),
         )
         self.message_errors = MessageErrors(
-            jnp.asarray(_packed(np.isin(np.arange(n), self.message_bits))), k, self.systematic
+            jnp.asarray(packed(np.isin(np.arange(n), self.message_bits))), k, self.systematic
         )
         self.default_decoder = "scl" if self.crc_bits else "sc"
         self.design = {"construction": source, "crc_bits": self.crc_bits}

@@ -4,20 +4,40 @@ The syndromes give the error locator (Berlekamp, 1968; Massey, 1969), and trying
 roots (Chien, 1964).
 """
 
+import functools
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, UInt16, UInt32
+from jaxtyping import Array, Float, Int, UInt32
 
 from ..codes.bch import BchCode, field_powers
+from ..codes.bit_words import packed, unpacked
 from ..codes.code import Code
 from .base import AbstractDecoder, Decoded, DecoderTraits, hard_decisions, seed_from
 from .exact import frame_llr
-from .graph import get, take
+from .graph import take
 
-_VECTOR = 64  # Tables are padded to a multiple of this many bits, so that no loop has a remainder.
-_TERMS_PER_EDGE = 32  # Of the search for roots, in the time of one update of an edge.
+_TERMS_PER_PASS = 8  # Of a sum. They share one reading and writing of the total.
+_WORDS_PER_EDGE = 16  # Of such terms, in the time of one update of an edge.
+
+
+def _sum_of_masked(masks: UInt32[Array, " terms"], terms: UInt32[Array, "terms width"]) -> Array:
+    """The exclusive or of `masks[i] & terms[i]`, which is how a matrix multiplies over GF(2)."""
+    spare = -len(masks) % _TERMS_PER_PASS + _TERMS_PER_PASS
+    masks = jnp.pad(masks, (0, spare)).reshape(-1, _TERMS_PER_PASS)
+    terms = jnp.pad(terms, ((0, spare), (0, 0))).reshape(*masks.shape, -1)
+
+    def add(state: tuple, following: tuple) -> tuple[tuple, None]:
+        """Its terms were fetched a pass ahead, since XLA would not vectorize a fused slice."""
+        total, own = state
+        for mask, term in zip(*own, strict=True):
+            total ^= mask & term
+        return (total, following), None
+
+    first = jnp.zeros(terms.shape[2], jnp.uint32), (masks[0], terms[0])
+    return lax.scan(add, first, (masks[1:], terms[1:]))[0][0]
 
 
 class Algebraic(AbstractDecoder):
@@ -34,9 +54,11 @@ class Algebraic(AbstractDecoder):
     # The log of 0 is so large that any sum with it falls where `powers` holds zeros.
     powers: Int[Array, " sums"]
     logs: Int[Array, " elements"]
-    syndrome_terms: UInt16[Array, "t padded"]  # α^(i j) for bit i and each odd j.
-    root_terms: UInt16[Array, "t+1 m padded"]  # α^(b - i j): bit b of coefficient j, at bit i.
-    correctable: Bool[Array, " padded"]
+    # Both tables hold a word's bits packed, once for each of the m bits of a field element.
+    syndrome_terms: UInt32[Array, "words t*m"]  # α^(i j), for bit i and each odd j.
+    root_terms: UInt32[Array, "(t+1)*m m*words"]  # α^(b - i j), for bit b of coefficient j.
+    correctable: UInt32[Array, " words"]
+    m: int = eqx.field(static=True)
     n: int = eqx.field(static=True)
 
     def __init__(self, code: Code):
@@ -45,24 +67,31 @@ class Algebraic(AbstractDecoder):
                 f"The algebraic decoder needs a code named bch:N:K, and {code.name or 'a matrix'} "
                 "is not one. Use sum-product or min-sum."
             )
-        powers, t, self.n = field_powers(code.field_bits).astype(np.uint16), code.t, code.n
-        order, bits = len(powers), np.arange(-(-code.n // _VECTOR) * _VECTOR)
+        self.n, self.m, powers = code.n, code.field_bits, field_powers(code.field_bits)
+        order, bits, places = len(powers), np.arange(code.n), np.arange(self.m)
         self.powers = jnp.asarray(np.append(np.tile(powers, 3), np.zeros(4 * order + 1)), jnp.int32)
         self.logs = jnp.asarray(np.append(3 * order, np.argsort(powers)), jnp.int32)
-        self.syndrome_terms = jnp.asarray(powers[np.outer(np.arange(1, 2 * t, 2), bits) % order])
-        places = np.arange(code.field_bits)[:, None]
-        terms = [powers[(places - j * bits) % order] for j in range(t + 1)]
+        planes = powers >> places[:, None] & 1 > 0
+
+        def table(exponents: np.ndarray) -> np.ndarray:
+            return packed(planes.take(exponents, axis=1, mode="wrap"))
+
+        odd = [table(j * bits % order) for j in range(1, 2 * code.t, 2)]
+        self.syndrome_terms = jnp.asarray(np.concatenate(odd).T)
+        steps = [-j * bits % order for j in range(code.t + 1)]
+        terms = [table(b + step).ravel() for step in steps for b in places]
         self.root_terms = jnp.asarray(np.stack(terms))
-        self.correctable = jnp.asarray((bits < code.n) & ~np.isin(bits, code.shortened))
+        self.correctable = jnp.asarray(packed(~np.isin(bits, code.shortened)))
 
     def traits(self) -> DecoderTraits:
-        cost = self.n + self.root_terms.size // _TERMS_PER_EDGE
+        cost = self.n + self.root_terms.size // _WORDS_PER_EDGE
         return DecoderTraits(iteration_cost=cost, hard_outputs=True, symmetric=True)
 
-    def _syndromes(self, received: Bool[Array, " padded"]) -> Int[Array, " 2t"]:
+    def _syndromes(self, received: UInt32[Array, " words"]) -> Int[Array, " 2t"]:
         """The logs of the word's values at α to α^2t. Over GF(2), S(2j) is the square of S(j)."""
-        terms, order = self.syndrome_terms * received, len(self.logs) - 1
-        odd = take(self.logs, lax.reduce(terms, np.uint16(0), lax.bitwise_xor, (1,)).astype(int))
+        parities = lax.population_count(_sum_of_masked(received, self.syndrome_terms)) & 1
+        values = parities.reshape(-1, self.m).astype(jnp.int32) << np.arange(self.m, dtype=np.int32)
+        odd, order = take(self.logs, values.sum(axis=1, dtype=jnp.int32)), len(self.logs) - 1
         j = np.arange(1, 2 * len(odd) + 1)
         logs, squarings = odd[j // (j & -j) // 2], j & -j
         return jnp.where(logs < order, logs * squarings % order, logs).astype(jnp.int32)
@@ -95,18 +124,11 @@ class Algebraic(AbstractDecoder):
         one, x = jnp.zeros(t + 1, jnp.int32).at[0].set(1), jnp.insert(none, 1, 0)
         return lax.fori_loop(0, t, step, (one, jnp.int32(0), x, jnp.int32(0)))[:2]
 
-    def _roots(self, locator: Int[Array, " t+1"]) -> Bool[Array, " padded"]:
+    def _roots(self, locator: Int[Array, " t+1"]) -> UInt32[Array, " words"]:
         """A product in the field is linear in the bits of each factor, so this needs no look-up."""
-        _, m, padded = self.root_terms.shape
-        masks = (-(locator[:, None] >> jnp.arange(m) & 1)).astype(jnp.uint16)
-
-        def add(j: Array, values: Array) -> Array:
-            for mask, terms in zip(get(masks, j), get(self.root_terms, j), strict=True):
-                values ^= mask & terms
-            return values
-
-        values = lax.fori_loop(1, len(locator), add, jnp.ones(padded, jnp.uint16))
-        return (values == 0) & self.correctable
+        masks = (-(locator[:, None] >> np.arange(self.m, dtype=np.int32) & 1)).astype(jnp.uint32)
+        planes = _sum_of_masked(masks.ravel(), self.root_terms).reshape(self.m, -1)
+        return ~functools.reduce(jnp.bitwise_or, planes) & self.correctable
 
     @eqx.filter_jit
     def __call__(
@@ -114,9 +136,8 @@ class Algebraic(AbstractDecoder):
     ) -> Decoded:
         llr = frame_llr(llr, self.n)
         received = hard_decisions(llr, seed_from(llr) if tie_seed is None else tie_seed)
-        padded = jnp.pad(received, (0, len(self.correctable) - self.n))
-        locator, length = self._locator(self._syndromes(padded))
+        locator, length = self._locator(self._syndromes(packed(received)))
         errors = self._roots(locator)
-        valid = jnp.sum(errors, dtype=jnp.int32) == length
-        bits = received ^ (errors[: self.n] & valid)
+        valid = jnp.sum(lax.population_count(errors), dtype=jnp.int32) == length
+        bits = received ^ unpacked(errors * valid, self.n)
         return Decoded(jnp.where(bits, -1, 1).astype(jnp.float32), bits, jnp.int32(1), valid)

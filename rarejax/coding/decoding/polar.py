@@ -28,7 +28,11 @@ from .polar_schedule import LIST_KINDS, Kind, Step, polar_schedule
 LONGEST_LIST = 256  # Ranking the paths takes time in proportion to the square of their number.
 _SIGN = np.uint32(2**31)
 _UPDATES_PER_EDGE = 4  # Of one LLR of one path, in the time of an edge's update.
-_ROW = 256
+_BLOCK = 16  # Bits whose LLRs fill a cache line.
+# A CPU decodes a batch in parts. A row this long hides the cost of its addresses, and a path needs
+# this many frames to fill the vectors while it is ranked.
+_ROW, _FRAMES_OF_A_PATH = 256, 32
+_MOST_LLRS_ON_CPU, _MOST_LLRS = 2**23, 2**27  # At the root of one part, over all its paths.
 
 
 class _Work(NamedTuple):
@@ -186,7 +190,7 @@ class SuccessiveCancellation(AbstractDecoder):
     [0, 1, 0, 0]
     """
 
-    steps: Int[Array, "steps 4"]
+    steps: Int[Array, "steps fields"]
     crc_terms: UInt32[Array, " n"] | None
     n: int = eqx.field(static=True)
     list_size: int = eqx.field(static=True)
@@ -207,8 +211,24 @@ class SuccessiveCancellation(AbstractDecoder):
         cost = self.list_size * self.n * self.n.bit_length() // _UPDATES_PER_EDGE
         return DecoderTraits(iteration_cost=cost, hard_outputs=True, symmetric=True)
 
-    def _decode_lanes(self, llr: Float[Array, "n row"], seeds: Array) -> tuple[Array, Array]:
-        """Every path's word and metric."""
+    def _first_rows(self, llr: Float[Array, "lanes n"]) -> Float[Array, "2n row"]:
+        """The root's LLRs, for each path. A block is cut out first, so that it stays in cache."""
+        width = min(self.n, _BLOCK)
+
+        def load_block(number: Array, rows: Array) -> Array:
+            block = lax.dynamic_slice_in_dim(llr, number * width, width, axis=1)
+
+            def load(i: Array, rows: Array) -> Array:
+                row = jnp.tile(get(block, i, axis=1), self.list_size)
+                return put(rows, row, self.n + number * width + i)
+
+            return _repeat(width, load, rows)
+
+        blank = jnp.zeros((2 * self.n, len(llr) * self.list_size), jnp.float32)
+        return _repeat(self.n // width, load_block, blank)
+
+    def _decode_lanes(self, llr: Float[Array, "lanes n"], seeds: Array) -> tuple[Array, ...]:
+        """Every path's word, metric and remainder under the CRC."""
         walk, row = _Walk(seeds, self.list_size), len(seeds)
         kinds = [kind for kind in Kind if kind not in LIST_KINDS or self.list_size > 1]
 
@@ -228,11 +248,7 @@ class SuccessiveCancellation(AbstractDecoder):
             return state[1]
 
         first = _Work(
-            _repeat(
-                self.n,
-                lambda i, x: put(x, get(llr, i), self.n + i),
-                jnp.zeros((2 * self.n, row), jnp.float32),
-            ),
+            self._first_rows(llr),
             jnp.zeros((self.n, row), jnp.uint8),
             jnp.where(jnp.arange(row) < row // self.list_size, 0, jnp.inf).astype(jnp.float32),
             jnp.zeros((self.n.bit_length() + 1, row), jnp.int32),
@@ -248,7 +264,7 @@ class SuccessiveCancellation(AbstractDecoder):
     def _decode_part(self, part: tuple[Array, Array]) -> tuple[Array, Array]:
         llr, seeds = part
         lanes, paths = len(seeds), self.list_size
-        rows = jnp.tile(llr.T, (1, paths)), jnp.tile(seeds, paths)
+        rows = llr, jnp.tile(seeds, paths)
         run = SuccessiveCancellation._decode_lanes
         bits, metrics, remainders = (
             as_one_kernel(run, self, *rows) if on_cpu() else run(self, *rows)
@@ -261,7 +277,9 @@ class SuccessiveCancellation(AbstractDecoder):
 
     def _decode_batch(self, llr: Float[Array, "frames n"], seeds: Array) -> tuple[Array, Array]:
         frames = len(llr)
-        lanes = min(max(_ROW // self.list_size, 1), frames) if on_cpu() else frames
+        wanted = max(_ROW // self.list_size, _FRAMES_OF_A_PATH) if on_cpu() else frames
+        room = (_MOST_LLRS_ON_CPU if on_cpu() else _MOST_LLRS) // (self.n * self.list_size)
+        lanes = max(min(wanted, room, frames), 1)
         parts = -(-frames // lanes)
 
         def in_parts(x: Array) -> Array:
@@ -269,7 +287,7 @@ class SuccessiveCancellation(AbstractDecoder):
             return padded.reshape(parts, lanes, *x.shape[1:])
 
         found = lax.map(self._decode_part, (in_parts(llr), in_parts(seeds)))
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:frames], found)
+        return jax.tree.map(lambda x: x.reshape(parts * lanes, *x.shape[2:])[:frames], found)
 
     @eqx.filter_jit
     def __call__(

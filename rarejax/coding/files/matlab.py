@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import scipy.io
+import scipy
 import scipy.sparse
 
 from ..codes.code import check_size

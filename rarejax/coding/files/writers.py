@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable
 
 import numpy as np
-import scipy.io
+import scipy
 
 from ...runner.atomic import write_atomically
 from ..codes.code import MAX_EDGES, Code

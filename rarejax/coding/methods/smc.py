@@ -42,6 +42,7 @@ from .word_steps import WORD_MOVES, with_word_of
 
 _CACHED_NUMBERS = 2**17  # In a batch on a CPU, whose few copies then stay near its cache.
 _MOST_LANES = 2048  # Two such batches hold the fewest populations that a run needs.
+_FEWEST_LANES = 256  # With fewer, the host's turn between two steps takes too large a share.
 _NUDGE = 0.1  # A move of this size takes many failures just out of the set, but not far.
 # Of the failures. Rounding alone changes a few chaotic frames, and this is well under any error.
 _TOLERATED_DIFFERENCE = 0.002
@@ -91,8 +92,9 @@ def smc_model(problem: Problem) -> Model:
     test: Any = on_host or eqx.Partial(_decoded, event)
     if not on_cpu():
         return Model(noise, test, problem.shared_batch, problem.batch)
-    cached = max(2 ** int(math.log2(_CACHED_NUMBERS / event.dim)), PARTICLES)
-    lanes = min(max(problem.shared_batch, problem.frames_for(1e7, 1, _MOST_LANES)), cached)
+    least = min(PARTICLES, problem.shared_batch)
+    cached = max(2 ** int(math.log2(_CACHED_NUMBERS / event.dim)), least)
+    lanes = min(max(problem.frames_for(1e7, 1, _MOST_LANES), _FEWEST_LANES), cached)
     return Model(noise, test, lanes, 4 * problem.batch, jobs=2 if on_host else 1)
 
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-import scipy.stats
+import scipy
 from jaxtyping import Array, Key
 
 from ..core.arguments import checked

@@ -71,7 +71,7 @@ class Ladder(eqx.Module):
                     "Give one value, or one for each stage."
                 )
             array = xp.pad(xp.broadcast_to(array, size), (0, -size % _ROOM), mode="edge")
-            return jnp.asarray(array.astype(jnp.result_type(dtype)))
+            return jax.device_put(array.astype(jnp.result_type(dtype)))  # It compiles nothing.
 
         self.etas = padded("etas", etas, float)
         self.steps = padded("steps", steps, jnp.int32)

@@ -15,6 +15,7 @@ from ..core.estimate import Estimate
 from ..core.ladder import Ladder
 from ..core.logspace import effective_size
 from ..core.path import AbstractPath
+from ..core.tracing import not_differentiable
 from ..kernels.base import AbstractKernel
 from .chains import adapted
 from .particles import climb, first_population, mutate, sequential_monte_carlo
@@ -123,6 +124,7 @@ class Scout(eqx.Module):
 
 
 @checked
+@not_differentiable
 @eqx.filter_jit
 def adaptive_splitting(
     key: Key[Array, ""],

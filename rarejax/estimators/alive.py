@@ -17,6 +17,7 @@ from ..core.logspace import log_mean
 from ..core.noise import replica_keys
 from ..core.path import Point
 from ..core.status import Objection
+from ..core.tracing import not_differentiable
 from ..kernels.base import AbstractKernel, StepInfo
 from ..kernels.repeat import Repeat
 from .stages import Stages
@@ -24,6 +25,7 @@ from .tail import WeightTail
 
 
 @checked
+@not_differentiable
 @eqx.filter_jit
 def alive_splitting(
     key: Key[Array, ""],

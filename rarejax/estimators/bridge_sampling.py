@@ -8,6 +8,7 @@ from ..core.arguments import checked
 from ..core.estimate import Estimate
 from ..core.ladder import Ladder
 from ..core.path import AbstractPath, Point
+from ..core.tracing import not_differentiable
 from ..kernels.base import AbstractKernel
 from .bridges import Bridge
 from .layer_estimate import summarize
@@ -15,6 +16,7 @@ from .layers import Means, bridge_terms, run_layers, stage_count
 
 
 @checked
+@not_differentiable
 def bridge_sampling(
     key: Key[Array, ""],
     path: AbstractPath,
@@ -37,6 +39,7 @@ def bridge_sampling(
 
 
 @checked
+@not_differentiable
 def parallel_tempering(
     key: Key[Array, ""],
     path: AbstractPath,

@@ -14,6 +14,7 @@ from ..core.arguments import checked
 from ..core.estimate import AbstractDetails, Estimate
 from ..core.event import AbstractEvent
 from ..core.noise import normal
+from ..core.tracing import not_differentiable
 
 KEPT_HITS = 32
 
@@ -34,6 +35,7 @@ def sample_noise(key: Key[Array, ""], dim: int, numbers: Int[Array, " count"]) -
 
 
 @checked
+@not_differentiable
 @eqx.filter_jit
 def direct(
     key: Key[Array, ""],

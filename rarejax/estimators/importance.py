@@ -1,6 +1,8 @@
 """Importance sampling of an event, with the measures of gain of Srinivasan and Wang (2010)."""
 
+import functools
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,9 +12,10 @@ from jaxtyping import Array, ArrayLike, Float, Key
 
 from ..core.arguments import checked
 from ..core.estimate import Estimate
-from ..core.event import AbstractEvent, Outcome
+from ..core.event import AbstractEvent, Conditional, Outcome
 from ..core.logspace import log_sum
 from ..core.noise import replica_keys
+from ..core.tracing import held_fixed, not_differentiable
 from ..proposals.base import AbstractProposal
 from ..proposals.mixture import Mixture
 from .tail import WeightTail
@@ -28,7 +31,12 @@ def weighted_draws(
     return points, jax.vmap(event)(points), -proposal.log_ratios(points)
 
 
+def _is_smooth(key: Any, event: AbstractEvent, *_: Any, **__: Any) -> bool:
+    return isinstance(event, Conditional)
+
+
 @checked
+@functools.partial(not_differentiable, unless=_is_smooth)
 @eqx.filter_jit
 def importance(
     key: Key[Array, ""], event: AbstractEvent, proposal: AbstractProposal, num_samples: int
@@ -39,6 +47,7 @@ def importance(
     proposal hardly ever visits is missing from both the value and its error, and no diagnostic
     can see that; `rarejax.probability` adds a second method for what the proposal leaves out.
     `effective_replicas` is the effective sample size, and `details.pareto_k(estimate)` is k̂.
+    `jax.grad` passes through it only to the threshold of a `Conditional` event, which is smooth.
 
     >>> from rarejax import core, proposals
     >>> event = core.LimitState(lambda x: 6 - x[0], 1)  # Q(6) = 9.87e-10.
@@ -46,6 +55,7 @@ def importance(
     >>> print(f"{importance(0, event, shifted, 10_000).value * 1e9:.0f}e-9")
     1e-9
     """
+    proposal = held_fixed(proposal, "A proposal") if isinstance(event, Conditional) else proposal
     _, outcomes, log_weights = weighted_draws(replica_keys(key, num_samples), event, proposal)
     log_values = outcomes.log_value + log_weights
     return Estimate.from_replicas(
@@ -57,6 +67,7 @@ def importance(
 
 
 @checked
+@not_differentiable
 @eqx.filter_jit
 def divide_and_conquer(
     key: Key[Array, ""],

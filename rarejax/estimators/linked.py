@@ -12,6 +12,7 @@ from ..core.ladder import Ladder
 from ..core.noise import replica_keys
 from ..core.path import AbstractPath
 from ..core.status import Objection
+from ..core.tracing import not_differentiable
 from ..kernels.base import AbstractKernel
 from .bridges import Bridge, bridge_fixed_point, optimal_terms
 from .linked_runs import LinkedSampler, Runs
@@ -36,6 +37,7 @@ def summarize(sampler: LinkedSampler, finished: Runs) -> Estimate:
 
 
 @checked
+@not_differentiable
 @eqx.filter_jit
 def linked_importance(
     key: Key[Array, ""],
@@ -70,6 +72,7 @@ def linked_importance(
 
 
 @checked
+@not_differentiable
 @eqx.filter_jit
 def bridged_linked_importance(
     key: Key[Array, ""],

@@ -9,6 +9,7 @@ from ..core.estimate import Estimate
 from ..core.ladder import Ladder
 from ..core.path import AbstractPath, Point
 from ..core.status import Objection
+from ..core.tracing import not_differentiable
 from ..kernels.base import AbstractKernel
 from .layer_estimate import summarize
 from .layers import Means, run_layers, stage_count
@@ -17,6 +18,7 @@ _MIN_EFFECTIVE_SAMPLES = 25
 
 
 @checked
+@not_differentiable
 def multilayer_importance(
     key: Key[Array, ""],
     path: AbstractPath,

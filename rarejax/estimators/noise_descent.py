@@ -19,6 +19,7 @@ from ..core.ladder import Ladder
 from ..core.noise import replica_keys
 from ..core.noise_levels import AbstractNoise
 from ..core.status import Objection
+from ..core.tracing import not_differentiable
 from .descent import Descent, Record, Stage, Verdicts, begin_batch, finish_batch, step_batch
 from .descent_estimate import LONGER, rows_by_stage, stages_of, summarize
 
@@ -41,6 +42,7 @@ def as_ladder(levels: Ladder | Sequence[float]) -> Ladder:
     return Ladder(np.append(0, 1 / values), [FIRST_DRAWS] + [TRIES] * len(values), FIRST_SIZE)
 
 
+@not_differentiable
 def noise_descent(
     key: Key[Array, ""] | int,
     fails: Callable[[Any], Any],

@@ -15,6 +15,7 @@ from ..core.logspace import effective_size, log_ratio
 from ..core.noise import replica_keys
 from ..core.path import AbstractPath, Point
 from ..core.status import Objection
+from ..core.tracing import not_differentiable
 from ..kernels.base import AbstractKernel
 from ..kernels.repeat import Repeat
 from .sequential import Population
@@ -132,6 +133,7 @@ class ParticleSampler(eqx.Module):
 
 
 @checked
+@not_differentiable
 @eqx.filter_jit
 def sequential_monte_carlo(
     key: Key[Array, ""],
@@ -154,6 +156,7 @@ def sequential_monte_carlo(
 
 
 @checked
+@not_differentiable
 def annealed_importance(
     key: Key[Array, ""],
     path: AbstractPath,

@@ -18,6 +18,7 @@ from ..core.keys import host_generator
 from ..core.logspace import effective_size, log_ratio, log_sum, namespace
 from ..core.noise import replica_keys
 from ..core.status import Objection
+from ..core.tracing import not_differentiable
 from .tail import WeightTail
 
 LogDensity = Callable[[PyTree], Float[Array, ""]]
@@ -107,6 +108,7 @@ def _collect(positions: PyTree, log_weights: Array) -> Samples:
 
 
 @checked
+@not_differentiable
 @eqx.filter_jit
 def importance_samples(
     key: Key[Array, ""],
@@ -125,6 +127,7 @@ def importance_samples(
 
 
 @checked
+@not_differentiable
 @eqx.filter_jit
 def uniform_samples(
     key: Key[Array, ""],
@@ -152,6 +155,7 @@ def uniform_samples(
 
 
 @checked
+@not_differentiable
 @eqx.filter_jit
 def rejection_samples(
     key: Key[Array, ""],

@@ -16,6 +16,7 @@ from ..core.logspace import log_mean, log_ratio, log_sum, namespace
 from ..core.noise import replica_keys
 from ..core.path import one_number
 from ..core.status import NONE, Objection
+from ..core.tracing import not_differentiable
 from .sequential import Population, evolve
 from .weights import ParticleWeights, WeightLog
 
@@ -136,6 +137,7 @@ def grow(
 
 
 @checked
+@not_differentiable
 @eqx.filter_jit
 def sequential_importance(
     key: Key[Array, ""],

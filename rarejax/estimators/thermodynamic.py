@@ -10,12 +10,14 @@ from ..core.estimate import Estimate
 from ..core.ladder import Ladder
 from ..core.path import AbstractPath, Point
 from ..core.status import Objection
+from ..core.tracing import not_differentiable
 from ..kernels.base import AbstractKernel
 from .layer_estimate import summarize
 from .layers import Means, run_layers, stage_count
 
 
 @checked
+@not_differentiable
 def thermodynamic_integration(
     key: Key[Array, ""],
     path: AbstractPath,

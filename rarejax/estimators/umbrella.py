@@ -18,6 +18,7 @@ from ..core.logspace import log_mean, log_ratio, log_sum
 from ..core.noise import replica_keys
 from ..core.path import AbstractPath, AbstractTarget, Point
 from ..core.status import Objection
+from ..core.tracing import not_differentiable
 from ..kernels.base import AbstractKernel, StepInfo
 from .layer_estimate import average, jackknife
 from .layers import climb, replica_count, stage_count
@@ -37,6 +38,7 @@ _Moved = tuple[_Walker, Float[Array, " stages"], Float[Array, " losses"], StepIn
 
 
 @checked
+@not_differentiable
 def simulated_tempering(
     key: Key[Array, ""],
     path: AbstractPath,
@@ -58,6 +60,7 @@ def simulated_tempering(
 
 
 @checked
+@not_differentiable
 def multicanonical(
     key: Key[Array, ""],
     path: AbstractPath,

@@ -16,6 +16,7 @@ from jaxtyping import Array, Key
 from ..core.estimate import AbstractDetails, Estimate
 from ..core.keys import as_key
 from ..core.status import NONE, STOPPED_EARLY, Objection
+from ..core.tracing import host_driver
 from ..runner.budget import Budget
 from .methods import Method, oriented
 from .model import Grid
@@ -177,6 +178,7 @@ def _sequences(
         side = max(scaled(side, _GROWTH), side + period)
 
 
+@host_driver()
 def capacity(
     key: Any,
     model: Callable[[int, int], Grid],

@@ -14,6 +14,7 @@ from jaxtyping import Array, Key
 from ..core.estimate import Estimate
 from ..core.keys import as_key
 from ..core.status import Objection
+from ..core.tracing import host_driver
 from ..runner.budget import Budget, call_limit
 from ..runner.gather import WithKey, chunks, gather, is_settled
 from .channel import Channel
@@ -27,6 +28,7 @@ _FALSE_ALARM = 1e-4
 EXACT_REPLICAS = 2**20  # An exact answer is shown as very many replicas that all agree.
 
 
+@host_driver()
 def partition_function(
     key: Any,
     grid: Grid,
@@ -64,6 +66,7 @@ def partition_function(
         return estimate_partition(as_key(key), chosen, grid, grid, budget)
 
 
+@host_driver()
 def output_density(
     key: Any,
     grid: Grid,

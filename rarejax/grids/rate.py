@@ -24,6 +24,7 @@ from ..core.keys import as_key
 from ..core.logspace import log_mean
 from ..core.noise import normal
 from ..core.status import CURED_BY_SAMPLES, NONE, Objection
+from ..core.tracing import host_driver
 from ..runner.budget import Budget
 from ..runner.devices import spread
 from ..runner.gather import WithKey, chunks, gather
@@ -68,6 +69,7 @@ class _Outputs(NamedTuple):
     controls: np.ndarray  # Functions of the noise whose mean is exactly 0.
 
 
+@host_driver()
 def information_rate(
     key: Any,
     source: Grid | MarkovSource,

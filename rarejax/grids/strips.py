@@ -19,6 +19,7 @@ from ..core.arguments import checked
 from ..core.estimate import Estimate
 from ..core.logspace import log_ratio
 from ..core.noise import replica_keys
+from ..core.tracing import not_differentiable
 from ..estimators.sequential_importance import grow, sequential_importance
 from .model import Grid, Limits, Sites
 from .trellis import StripChain, entries
@@ -115,6 +116,7 @@ class Strips(eqx.Module):
 
 
 @checked
+@not_differentiable
 @eqx.filter_jit
 def strip_importance(
     key: Key[Array, ""],

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from ..core.tracing import host_driver
 from .coordinates import Prior
 from .integrand import Integrand
-from .integrate import integrate
+from .integrate import TRACEABLE, integrate
 from .result import Integral
 
 
+@host_driver(TRACEABLE)
 def evidence(
     key: Any,
     log_likelihood: Callable[[Any], Any],

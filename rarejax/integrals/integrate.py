@@ -25,6 +25,7 @@ from .necks import neck_components
 from .result import Integral
 from .target import Fault, OutOfBudget, Target
 
+TRACEABLE = "`annealed_importance` and `sequential_monte_carlo` in `rarejax.estimators`"
 _DEFAULT_CALLS = 100_000_000
 _RESERVE = 0.15  # Of a limit on calls, kept from tuning so that there is an estimate at the end.
 _RUNS_PER_SQUARE = 1000  # Effective runs before the error bar is believed: it then sees the tail.

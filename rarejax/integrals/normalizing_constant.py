@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
+from ..core.tracing import host_driver
 from .coordinates import Box
 from .integrand import Integrand
-from .integrate import integrate
+from .integrate import TRACEABLE, integrate
 from .result import Integral
 
 
+@host_driver(TRACEABLE)
 def normalizing_constant(
     key: Any,
     log_density: Callable[[Any], Any],

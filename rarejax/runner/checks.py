@@ -21,6 +21,7 @@ from ..core.arguments import checked
 from ..core.keys import host_generator
 from ..core.path import AbstractPath, Point
 from ..core.path_faults import FAULTS, differ, faults_at
+from ..core.tracing import host_driver
 from ..kernels.base import AbstractKernel
 from ..kernels.metropolis import RandomWalk
 from ..kernels.repeat import Repeat
@@ -143,6 +144,7 @@ def _not_invariant(eta: float) -> str:
     )
 
 
+@host_driver()
 @checked
 def check(
     key: Key[Array, ""],

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Int
 
 from ..core.estimate import Estimate
 from ..core.keys import as_key
+from ..core.tracing import host_driver
 from ..estimators.sequential_importance import sequential_importance
 from ..runner.budget import Budget, call_limit
 from ..runner.gather import WithKey, chunks, gather
@@ -37,6 +38,7 @@ class _OfPositions(eqx.Module):
         return self.statistic(self.growth.positions(walk, self.steps))
 
 
+@host_driver("`sequential_importance` and the others of `rarejax.estimators`")
 def count(
     key: Any,
     steps: int,

@@ -8,10 +8,18 @@ if TYPE_CHECKING:
     from .integrals.evidence import evidence
     from .integrals.normalizing_constant import normalizing_constant
     from .reliability.probability import probability
+    from .reliability.sensitivity import sensitivity
     from .runner.devices import use_all_cores
 
 __version__ = "0.2.0"
-__all__ = ["Estimate", "evidence", "normalizing_constant", "probability", "use_all_cores"]
+__all__ = [
+    "Estimate",
+    "evidence",
+    "normalizing_constant",
+    "probability",
+    "sensitivity",
+    "use_all_cores",
+]
 
 # Names load on first use, so that `rarejax --help` does not wait for JAX.
 _HOMES = {
@@ -19,6 +27,7 @@ _HOMES = {
     "evidence": "integrals.evidence",
     "normalizing_constant": "integrals.normalizing_constant",
     "probability": "reliability.probability",
+    "sensitivity": "reliability.sensitivity",
     "use_all_cores": "runner.devices",
 }
 _PACKAGES = (

@@ -10,12 +10,13 @@ import contextlib
 import functools
 import numbers
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy.stats
 from jaxtyping import Array, Float
 from scipy.special import log_ndtr, ndtr, ndtri_exp
 
@@ -30,6 +31,9 @@ _ROUGH = 4e-3  # A fourth difference over the slope, at which a cubic is off by 
 _STRETCH = np.expm1(np.linspace(0, 6.5, 4096))  # Fine enough for light tails, long for heavy.
 _ATOMS = 2**15  # Listed on each side of a discrete median.
 _SCIPY_REACH = 7.0  # Up to here 1 - q keeps four digits.
+_KEPT_TABLES = 256  # For later calls, as in a loop over designs. A continuous one takes 20 kB.
+
+_tables: dict[Hashable, "AbstractMarginal"] = {}
 
 
 @contextlib.contextmanager
@@ -39,7 +43,7 @@ def _quietly() -> Iterator[None]:
         yield
 
 
-class _Law:
+class Law:
     """One set of names for SciPy's frozen distributions and its newer classes.
 
     A `side` is -1 for the lower tail and 1 for the upper.
@@ -68,11 +72,14 @@ class _Law:
     def log_mass(self, x: Any) -> np.ndarray:
         return self._call(("logpmf",), x)
 
+    def log_likelihood(self, x: Any) -> np.ndarray:
+        """The log mass if the law is discrete, and else the log density."""
+        masses = self.log_mass(x)
+        return masses if np.any(masses > -np.inf) else self.log_density(x)
+
     def from_normal(self, noise: np.ndarray) -> np.ndarray:
-        values = np.empty(noise.shape)
-        for side, own in ((-1, noise <= 0), (1, noise > 0)):
-            values[own] = self.quantile(side, ndtr(-np.abs(noise[own])))
-        return values
+        tails = ndtr(-np.abs(noise))
+        return np.where(noise <= 0, self.quantile(-1, tails), self.quantile(1, tails))
 
 
 class AbstractMarginal(abc.ABC):
@@ -97,7 +104,7 @@ class Constant(AbstractMarginal):
 class Continuous(AbstractMarginal):
     """Cubics through a table of quantiles. Near a kink or a gap SciPy is asked each time."""
 
-    def __init__(self, law: _Law):
+    def __init__(self, law: Law):
         (lower, low), (upper, high) = (_checked_quantiles(law, side) for side in (-1, 1))
         self.reach = (_KNOTS[len(lower) - 1], _KNOTS[len(upper) - 1])
         lower, upper = (np.pad(x, (0, len(_KNOTS) - len(x)), "edge") for x in (lower, upper))
@@ -122,7 +129,7 @@ class Continuous(AbstractMarginal):
 class Discrete(AbstractMarginal):
     """A step function: `atoms[i]` between `edges[i]` and `edges[i + 1]`."""
 
-    def __init__(self, law: _Law, median: float):
+    def __init__(self, law: Law, median: float):
         listed = getattr(getattr(law.distribution, "dist", law.distribution), "xk", None)
         if listed is None:
             atoms = median + np.arange(-_ATOMS, _ATOMS + 1)
@@ -164,7 +171,7 @@ def _cubic(xp: Any, t: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     return xp.clip(b + t * (c - b) + t * (t - 1) / 6 * bend, b, c)
 
 
-def _checked_quantiles(law: _Law, side: int) -> tuple[np.ndarray, int]:
+def _checked_quantiles(law: Law, side: int) -> tuple[np.ndarray, int]:
     """Quantiles from the median outwards as far as they are known, and how many are SciPy's."""
     bound, values = float(law.quantile(side, 0.0)), np.zeros(0)
     for knots in np.split(_KNOTS, _BLOCKS):
@@ -183,7 +190,7 @@ def _checked_quantiles(law: _Law, side: int) -> tuple[np.ndarray, int]:
 
 
 def _match_the_tail(
-    law: _Law, side: int, knots: np.ndarray, x: np.ndarray, bound: float
+    law: Law, side: int, knots: np.ndarray, x: np.ndarray, bound: float
 ) -> np.ndarray:
     """Whether the tail at each quantile is the one asked for, as far as rounding lets it be."""
     good, far = knots <= _BODY, knots > _BODY
@@ -197,7 +204,7 @@ def _match_the_tail(
     return good
 
 
-def _inverted_tail(law: _Law, side: int, known: np.ndarray, bound: float) -> np.ndarray:
+def _inverted_tail(law: Law, side: int, known: np.ndarray, bound: float) -> np.ndarray:
     """The quantiles after the `known` ones, from the log tail on a grid that runs outwards.
 
     The tail is the integral of the density, since SciPy's is often `1 - cdf`. It is the
@@ -252,6 +259,8 @@ def as_marginal(distribution: Any, name: str = "The distribution") -> AbstractMa
 
     `name` begins the message of an error.
     """
+    if isinstance(distribution, AbstractMarginal):
+        return distribution
     if isinstance(distribution, np.ndarray | Array) and distribution.ndim == 0:
         distribution = distribution.item()
     if isinstance(distribution, numbers.Real) and np.isfinite(float(distribution)):
@@ -261,7 +270,7 @@ def as_marginal(distribution: Any, name: str = "The distribution") -> AbstractMa
             f"{name} is {distribution!r}, which is neither a finite number nor a distribution "
             "of one variable, such as scipy.stats.lognorm(0.1)."
         )
-    law, median = _Law(distribution), np.array(np.nan)
+    law, median = Law(distribution), np.array(np.nan)
     with contextlib.suppress(TypeError):
         median = law.quantile(-1, 0.5)
     if median.ndim or not np.isfinite(median):
@@ -274,15 +283,31 @@ def as_marginal(distribution: Any, name: str = "The distribution") -> AbstractMa
         raise ValueError(f"{name} {error}.") from None
 
 
+def identity(distribution: Any) -> Hashable:
+    """Equal for equal numbers, and for SciPy's own frozen distributions with equal parameters."""
+    family = getattr(distribution, "dist", None)
+    with contextlib.suppress(TypeError, ValueError):
+        if family is None:
+            return "constant", float(distribution)
+        if type(getattr(scipy.stats, family.name, None)) is type(family):
+            keywords = sorted((name, float(x)) for name, x in distribution.kwds.items())
+            return family.name, *map(float, distribution.args), *keywords
+    return id(distribution)
+
+
 def as_marginals(
     distributions: Sequence[Any], names: Sequence[Any] | None = None
 ) -> list[AbstractMarginal]:
-    """`as_marginal` of each. An object that comes several times is tabulated once."""
-    made: dict[int, AbstractMarginal] = {}
-    for name, distribution in zip(names or range(len(distributions)), distributions, strict=True):
-        if id(distribution) not in made:
-            made[id(distribution)] = as_marginal(distribution, f"Input {name!r}")
-    return [made[id(distribution)] for distribution in distributions]
+    """`as_marginal` of each. A distribution that comes again is not tabulated again."""
+    keys, made = list(map(identity, distributions)), dict[Hashable, AbstractMarginal]()
+    for name, key, distribution in zip(names or range(len(keys)), keys, distributions, strict=True):
+        if key not in made:
+            made[key] = _tables.pop(key, None) or as_marginal(distribution, f"Input {name!r}")
+            if isinstance(key, tuple):
+                _tables[key] = made[key]
+    for key in list(_tables)[:-_KEPT_TABLES]:
+        _tables.pop(key, None)
+    return [made[key] for key in keys]
 
 
 def from_normal(

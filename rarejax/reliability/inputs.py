@@ -1,6 +1,7 @@
 """A limit state's inputs as a function of independent standard normals: Nataf's model (1962)."""
 
 import collections
+import functools
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,9 +10,13 @@ import numpy as np
 import scipy.stats
 from jaxtyping import Float
 
-from ..core.marginals import REACH, Constant, as_marginals, from_normal
+from ..core.joints import is_joint_normal
+from ..core.marginals import REACH, AbstractMarginal, Constant, from_normal
+from ..core.variables import Variables, is_function
+from ..runner.user_functions import check_points
 
 _ROUNDING = 1e-8  # What a correlation matrix may lack of symmetry, or of being semidefinite.
+_COMPARED = 8  # Points at which two ways of joining inputs are compared.
 
 
 def _is_list(thing: Any) -> bool:
@@ -22,68 +27,103 @@ def _is_list(thing: Any) -> bool:
     )
 
 
-def _is_joint_normal(thing: Any) -> bool:
-    return isinstance(thing, type(scipy.stats.multivariate_normal()))
+def _named(places: Mapping[Any, Any], values: np.ndarray, kind: type = dict) -> Any:
+    return kind(
+        (name, values[..., place].reshape(values.shape[:-1] + shape)[()])
+        for name, (place, shape) in places.items()
+    )
 
 
 class Inputs:
-    """Marginal distributions, joined by a Gaussian copula.
+    """Marginal distributions joined by a Gaussian copula, and any that are dependent in other ways.
 
     Attributes:
         dim: The scalar inputs. A vector, such as a multivariate normal, counts once for each entry.
+        root: The square root of the copula's correlation matrix, if there is one.
     """
 
-    def __init__(self, inputs: Any, correlation: Any = None):
-        self._laws: list[Any] = []
-        self._labels: list[Any] = []
+    def __init__(self, inputs: Any, correlation: Any = None, dim: int | None = None):
+        self.variables = Variables()
         self._blocks: list[tuple[slice, np.ndarray]] = []  # Of multivariate normals.
-        self._places: dict[Any, int | slice] | None = None
-        if isinstance(inputs, numbers.Integral):
-            self.dim = int(inputs)
-        else:
-            if isinstance(inputs, Mapping):
-                self._places = {name: self._add(entry, name) for name, entry in inputs.items()}
-            elif _is_joint_normal(inputs):
-                self._add(inputs, 0)
-            elif _is_list(inputs):
-                for number, entry in enumerate(inputs):
-                    self._add(entry, number)
-            else:
-                raise ValueError(
-                    f"`inputs` is {inputs!r}. Give a number, or a list or dict of distributions."
-                )
-            self.dim = len(self._laws)
+        self._places: dict[Any, tuple[slice, tuple[int, ...]]] | None = None
+        if is_function(inputs):
+            self.variables = Variables.of_cube(inputs, dim)
+        elif dim is not None:
+            raise ValueError("`dim` is for a transform from the unit cube. Leave it out.")
+        elif isinstance(inputs, Mapping):
+            self._places = {}
+            for name, entry in inputs.items():
+                first = len(self.variables.laws)
+                if is_function(entry):
+                    earlier = functools.partial(_named, dict(self._places))
+                    shape = self.variables.add_conditional(entry, name, earlier)
+                else:
+                    shape = self._add(entry, name)
+                self._places[name] = slice(first, len(self.variables.laws)), shape
+        elif _is_list(inputs):
+            for number, entry in enumerate(inputs):
+                self._add(entry, number)
+        elif hasattr(inputs, "rvs") or hasattr(inputs, "iccdf"):
+            self._add(inputs, 0)
+        elif not isinstance(inputs, numbers.Integral):
+            raise ValueError(
+                f"`inputs` is {inputs!r}. Give a number, or a list or dict of distributions."
+            )
+        counted = isinstance(inputs, numbers.Integral)
+        self.dim = int(inputs) if counted else len(self.variables.laws)
         if self.dim < 1:
             raise ValueError(f"`inputs` is {inputs!r}, but there must be at least one.")
-        self.marginals = as_marginals(self._laws, self._labels)
-        self._root = self._inverse_root = None
+        self.root = self._inverse_root = None
         if correlation is not None or self._blocks:
-            self._root = _square_root(self._correlation(correlation))
-            self._inverse_root = np.linalg.pinv(self._root, _ROUNDING**0.5, hermitian=True)
+            self.root = _square_root(self._correlation(correlation))
+            self._inverse_root = np.linalg.pinv(self.root, _ROUNDING**0.5, hermitian=True)
 
-    def _add(self, entry: Any, label: Any) -> int | slice:
-        first = len(self._laws)
-        if _is_joint_normal(entry):
+    @property
+    def marginals(self) -> list[AbstractMarginal]:
+        """Tabulated on first use. There are none if the inputs were given as a number."""
+        return self.variables.marginals
+
+    @functools.cached_property
+    def independent(self) -> set[int]:
+        """The places of the scalar inputs that depend on no other."""
+        free = np.ones(self.dim, bool)
+        if self.root is not None:
+            free = np.abs(self.root - np.eye(self.dim)).max(axis=1) < _ROUNDING
+        return set(np.flatnonzero(free).tolist()) - set(self.variables.dependent)
+
+    def is_joined_like(self, other: "Inputs") -> bool:
+        """Whether the two differ at most in their scalar laws."""
+        if not np.array_equal(self.root, other.root):  # type: ignore[arg-type]
+            return False
+        if not self.variables.dependent:
+            return True
+        first = from_normal(self.marginals, check_points(self.dim, _COMPARED))
+        return np.array_equal(*(x.variables.joined(first.copy()) for x in (self, other)))  # type: ignore[call-arg]
+
+    def _add(self, entry: Any, label: Any) -> tuple[int, ...]:
+        laws = self.variables.laws
+        first = len(laws)
+        if is_joint_normal(entry):
             deviations = np.sqrt(np.diag(entry.cov))
             for mean, deviation in zip(entry.mean, deviations, strict=True):
                 self._add(scipy.stats.norm(mean, deviation) if deviation else mean, label)
             scales = np.where(deviations > 0, deviations, 1)
             matrix = entry.cov / np.outer(scales, scales)
             np.fill_diagonal(matrix, 1)
-            self._blocks.append((slice(first, len(self._laws)), matrix))
+            self._blocks.append((slice(first, len(laws)), matrix))
         elif _is_list(entry):
             for each in entry:
                 self._add(each, label)
         else:
-            self._laws.append(entry)
-            self._labels.append(label)
-            return first
-        return slice(first, len(self._laws))
+            return self.variables.add(entry, label)
+        return (len(laws) - first,)
 
     def _correlation(self, given: Any) -> np.ndarray:
         matrix = np.eye(self.dim)
         if isinstance(given, Mapping):
-            places = self._places or dict(enumerate(range(self.dim)))
+            places: dict[Any, int] = dict(enumerate(range(self.dim)))
+            if self._places is not None:
+                places = {name: at.start for name, (at, shape) in self._places.items() if not shape}
             for pair, value in given.items():
                 ends = [places.get(name) for name in pair] if isinstance(pair, tuple) else []
                 if len(ends) != 2 or not all(isinstance(end, int) for end in ends):
@@ -97,6 +137,11 @@ class Inputs:
             raise ValueError(
                 f"`correlation` has shape {matrix.shape}, but there are {self.dim} inputs."
             )
+        if np.any((matrix != np.eye(self.dim))[self.variables.dependent]):
+            raise ValueError(
+                "`correlation` involves an input that is joint, conditional or transformed, and "
+                "would change its distribution. Put the dependence into that distribution."
+            )
         for place, block in self._blocks:
             own = matrix[place, place]
             if not (np.allclose(own, np.eye(len(block))) or np.allclose(own, block)):
@@ -106,14 +151,12 @@ class Inputs:
 
     def values(self, noise: Float[np.ndarray, "*batch dim"]) -> Float[np.ndarray, "*batch dim"]:
         """The scalar inputs, in a new array."""
-        normals = np.array(noise, float) if self._root is None else noise @ self._root
-        return from_normal(self.marginals, normals) if self.marginals else normals
+        normals = np.array(noise, float) if self.root is None else noise @ self.root
+        return self.variables(normals) if self.marginals else normals
 
     def named(self, values: Float[np.ndarray, "*batch dim"], kind: type = dict) -> Any:
         """An entry for each scalar input, as a dict if that is how the inputs were given."""
-        if self._places is None:
-            return values
-        return kind((name, values[..., place][()]) for name, place in self._places.items())
+        return values if self._places is None else _named(self._places, values, kind)
 
     def argument(self, noise: Float[np.ndarray, "*batch dim"]) -> Any:
         """What the limit state takes. JAX would sort the keys of a plain dict."""

@@ -39,6 +39,7 @@ class Model:
         batch: int,
     ):
         self.inputs, self.dim, limit = inputs, inputs.dim, max_calls or math.inf
+        _ = inputs.marginals  # A mistake in them is named before the function is called.
         self.function = function = UserFunction(
             limit_state,
             "limit state",
@@ -48,7 +49,7 @@ class Model:
             max_calls=max_calls,
             boolean_advice=_BOOLEAN_ADVICE,
         )
-        self._scales: Any = 1.0
+        self.scales: Any = 1.0
         self._first_failures: Any = None  # Then their noise and values, and () once confirmed.
         if _SHARE_FOR_CHECKS * limit < 2:
             return
@@ -58,7 +59,7 @@ class Model:
             self._compile(points, values, batch)
         if limit >= _WORTH_COMPILING and values.shape[1] > 1:
             values = function(check_points(self.dim, _SCALE_POINTS, widest=1.0))
-        self._scales = _spreads(values)
+        self.scales = _spreads(values)
 
     def _compile(self, typical: np.ndarray, values: np.ndarray, batch: int) -> None:
         function, extreme = self.function, _EXTREME_SPREAD * typical[:_EXTREME]
@@ -74,7 +75,7 @@ class Model:
         if self._first_failures is None and np.any(failed := values.min(axis=1) <= 0):
             self._first_failures = noise[failed][:_REPEATS], values[failed][:_REPEATS]
         with np.errstate(over="ignore"):
-            return values / self._scales
+            return values / self.scales
 
     def confirm(self) -> bool:
         """Run the first failures on the host, once. False if the compiled version had to go.
@@ -86,7 +87,7 @@ class Model:
         if not self._first_failures or function.calls + 2 * _REPEATS > function.max_calls:
             return True
         (points, values), self._first_failures = self._first_failures, ()
-        return function.confirm(points, values, self._scales)
+        return function.confirm(points, values, self.scales)
 
     def fingerprint(self) -> str:
         """A hash of the values at fixed points, so that a run is resumed only for its own model."""

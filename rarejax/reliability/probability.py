@@ -1,40 +1,32 @@
 """The probability of any rare event, in one call."""
 
 import contextlib
-import dataclasses
-import logging
-import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax.random as jr
 import numpy as np
-from scipy.special import log_ndtr
 
 from ..core.keys import as_key
-from ..core.status import Objection
-from ..runner.budget import Budget, call_limit
+from ..core.tracing import host_driver
 from ..runner.hosts import is_first
 from ..runner.journal import Journal, ResultsFile
-from .finder import settings_for
-from .host_evaluator import CountingBudget
 from .inputs import Inputs
-from .limit_states import Model
-from .method import AutoForLimitStates
-from .result import FailureProbability, explained
-
-_DEFAULT_CALLS = 10**8
-_LOG_MATTERS = math.log(0.01)  # Of the value, for the tail beyond an input's last known quantile.
+from .result import FailureProbability
+from .run import TRACEABLE, Run
 
 
+@host_driver(TRACEABLE)
 def probability(
     key: Any,
     limit_state: Callable[[Any], Any],
-    inputs: int | Sequence[Any] | Mapping[Any, Any],
+    inputs: Any,
     rel_error: float = 0.05,
     *,
     correlation: Any = None,
+    dim: int | None = None,
+    method: str = "auto",
     max_calls: int | None = None,
     max_seconds: float | None = None,
     batched: bool = False,
@@ -45,7 +37,8 @@ def probability(
 
     A likely event is counted directly. For a rare one, failure regions are sought both by
     inflating the noise and by following the limit state downhill; a mixture is fitted to them,
-    and splitting estimates whatever the mixture leaves out.
+    and splitting estimates whatever the mixture leaves out. A model that only passes or
+    fails, or whose margin is flat, gives splitting nothing to follow, and `smc` takes its place.
 
     Args:
         key: A JAX key or an integer seed.
@@ -53,9 +46,12 @@ def probability(
             and is never called from two threads at once. It is compiled if JAX can trace it and
             the values stay the same.
         inputs: A number of standard normals, or a list or dict of `scipy.stats` distributions and
-            constants. With a dict, the limit state gets a dict.
+            constants. With a dict, the limit state gets a dict, and an entry may be a function of
+            those before it that returns a distribution. Or a transform from the unit cube.
         rel_error: The standard error to reach, over the value; 0 runs to a limit.
         correlation: Of the inputs' Gaussian copula: a matrix, or a dict like `{("a", "b"): 0.3}`.
+        dim: The dimension of the cube, if `inputs` is a transform.
+        method: "smc" asks only whether points fail, and fits no mixture.
         max_calls: A hard limit on calls of the limit state; 1e8 if there is no other limit.
         batched: The function takes many points at once, along the first axis.
         out: A file for checkpoints. The same call resumes from it, or goes on to a smaller
@@ -71,33 +67,15 @@ def probability(
         >>> f"{estimate.value:.0e}", round(estimate.design_points[0].beta, 2)
         ('3e-05', 4.0)
     """
-    max_calls = call_limit(_DEFAULT_CALLS, rel_error, max_calls, max_seconds)
-    checking = Budget(rel_error, max_calls, max_seconds)
-    max_calls = None if max_calls in (None, math.inf) else max(int(max_calls or 0), 1)
-    key, laws = as_key(key), Inputs(inputs, correlation)
+    key, laws = as_key(key), Inputs(inputs, correlation, dim)
     with contextlib.ExitStack() as stack:
-        file = None
+        file = journal = None
         if out is not None and is_first():
             file = stack.enter_context(contextlib.closing(ResultsFile(out)))
-        batch = settings_for(laws.dim, max_calls).batch
-        model, journal = Model(limit_state, laws, batched, max_calls, batch), None
+        run = Run(limit_state, laws, method, batched, (rel_error, max_calls, max_seconds), progress)
         if out is not None:
             seed = np.asarray(jr.key_data(key)).tolist()
-            journal = Journal(file, {"limit_state": model.fingerprint(), "key": seed})
-        seconds = max_seconds and max(checking.seconds_left, 1e-9)
-        budget = CountingBudget(rel_error, max_calls, seconds, progress, journal=journal)
-        stack.enter_context(budget)
-        budget.follow(model)
-        method = AutoForLimitStates(model, max_calls)
-        result = method.run(key, budget)
-        points = method.design_points(result, budget)
-    estimate, notes = result.estimate.replace(calls=budget.calls, work=budget.work), []
-    if method.evaluator.nan_message:
-        notes.append(method.evaluator.nan_message)
-        logging.getLogger("rarejax").warning("rarejax: %s", notes[-1])
-    if estimate.survivors and log_ndtr(-laws.reach) > estimate.log_value + _LOG_MATTERS:
-        estimate = estimate.objecting(Objection.UNRESOLVED)
-        notes.append(f"An input's quantiles are known only up to {laws.reach:.1f} σ.")
-    function = model.function
-    route = function.route + f": {function.reason}" * bool(function.reason)
-    return explained(dataclasses.replace(result, estimate=estimate), points, laws, route, (*notes,))
+            chosen = {} if method == "auto" else {"method": method}
+            journal = Journal(file, {"limit_state": run.model.fingerprint(), "key": seed, **chosen})
+        with run.budget(journal=journal) as budget:
+            return run.result(run.solve(key, budget), budget)

@@ -1,17 +1,18 @@
 """What `probability` returns: an `Estimate`, with where and why the system fails."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from ..auto.method import Result
 from ..core.estimate import Estimate
-from ..core.logspace import log_sum
+from ..runner.budget import Budget
 from .finder import clusters
 from .inputs import Inputs
+from .samples import Part
 
 _ALIGNED = 0.7  # The cosine from which a component's failures count as a design point's.
 _LEAST_SHARE = 1e-3
@@ -75,37 +76,45 @@ class FailureProbability(Estimate):
     __repr__ = Estimate.__repr__
 
 
-def _regions(result: Result, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """Centres of failures, their shares of the probability, and the variance around them."""
-    plan, tally = result.plan, result.tally
-    if plan is not None and tally is not None and tally.covered.survivors:
-        parts = plan.components
-        centres = np.zeros((len(parts), parts.dim + 1))
-        np.put_along_axis(centres, parts.indices, parts.shifts, axis=1)
-        shares = np.exp(tally.log_sums - log_sum(tally.log_sums)) * (1 - tally.remainder_share)
-        return centres[:, :-1], shares, parts.across**2
-    failures = result.failures.astype(float)
-    centres = points if len(points) else clusters(failures)
+@dataclasses.dataclass(frozen=True)
+class Solution:
+    """What a method found, in standard normal space.
+
+    Attributes:
+        centres: Of the regions in which the failures lie.
+        variance: Of the failures about those centres, in the directions across them.
+        points: The design points to which a gradient led.
+        parts: From a key, a relative error and a budget, the parts of the failure set.
+    """
+
+    estimate: Estimate
+    method: str
+    failures: Float[np.ndarray, "failures dim"]
+    centres: Float[np.ndarray, "regions dim"]
+    shares: Float[np.ndarray, " regions"]
+    points: Float[np.ndarray, "points dim"]
+    parts: Callable[[Any, float, Budget], list[Part]]
+    variance: float = 1.0
+    notes: tuple[str, ...] = ()
+
+
+def regions_of(failures: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Centres and their shares of these failures. Design `points` serve, if there are any."""
     if len(failures) == 0:
-        return failures, np.zeros(0), 1.0
+        return failures, np.zeros(0)
+    centres = points if len(points) else clusters(failures)
     nearest = np.argmax(failures @ centres.T - np.sum(centres**2, axis=1) / 2, axis=1)
-    return centres, np.bincount(nearest, minlength=len(centres)) / len(failures), 1.0
+    return centres, np.bincount(nearest, minlength=len(centres)) / len(failures)
 
 
 def _unit(rows: np.ndarray) -> np.ndarray:
     return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
 
 
-def explained(
-    result: Result,
-    points: Float[np.ndarray, "points dim"],
-    inputs: Inputs,
-    route: str,
-    notes: tuple[str, ...],
-) -> FailureProbability:
-    """The result with the design `points`, each given the share of the regions that lie its way."""
-    centres, shares, variance = _regions(result, points)
-    spread, converged = abs(variance - 1), len(points)
+def explained(solution: Solution, inputs: Inputs, route: str) -> FailureProbability:
+    """The result, with each design point given the share of the regions that lie its way."""
+    centres, shares, points = solution.centres, solution.shares, solution.points
+    spread, converged = abs(solution.variance - 1), len(points)
     importance, found = np.zeros(inputs.dim), []
     if spread * inputs.dim > shares @ np.sum(centres**2, axis=1) / 2 and spread > 0.2:  # A shell.
         for centre, share in zip(centres, shares, strict=True):
@@ -124,14 +133,13 @@ def explained(
             found.append(
                 DesignPoint(x, beta, float(totals[i]), inputs.named(own), bool(i < converged))
             )
-    method = "direct" if result.plan is None else "mixture"
     findings = _Findings(
         tuple(found),
         inputs.named(importance / max(importance.sum(), 1e-300)),
-        inputs.named(inputs.values(result.failures)),
-        method + "+splitting" * (result.plan is not None and result.plan.log_cap < np.inf),
+        inputs.named(inputs.values(solution.failures)),
+        solution.method,
         route,
-        notes,
+        solution.notes,
     )
-    fields = {f.name: getattr(result.estimate, f.name) for f in dataclasses.fields(Estimate)}
+    fields = {f.name: getattr(solution.estimate, f.name) for f in dataclasses.fields(Estimate)}
     return FailureProbability(**fields, _findings=findings)

@@ -11,6 +11,7 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -255,21 +256,36 @@ class UserFunction:
         """From now on use a version compiled in float64, if it `accepts` one.
 
         It takes `batch` points at a time, so that it compiles once. `from_compiled_code` cannot
-        be used with it.
+        be used with it. A function that is a Module shares its program with all that differ from
+        it only in their arrays, and may be replaced by one of those.
         """
         if jax.default_backend() == "tpu" and self.arrays != "JAX float32":
             self.reason = "a TPU has no float64"
             return
-        program = jax.jit(jax.vmap(lambda x: jnp.asarray(self.function(x))))
+        traced_afresh = jax.jit(jax.vmap(lambda x: jnp.asarray(self.function(x))))
 
-        def compiled(arguments: Any) -> np.ndarray:
-            count = len(jax.tree.leaves(arguments)[0])
-            rows = np.minimum(np.arange(count + -count % batch), count - 1).reshape(-1, batch)
-            return np.concatenate([program(_row(arguments, some)) for some in rows])[:count]
+        def program(arguments: Any) -> Any:
+            if isinstance(self.function, eqx.Module):
+                return _mapped(self.function, arguments)
+            return traced_afresh(arguments)
 
+        compiled = functools.partial(_in_batches, program, batch)
         with self._strictly():
             if self.accepts(lambda x: compiled(self.argument(x)), points, truth):
                 self._compiled = compiled
+
+    def derived(
+        self, program: Callable[[Any], Any], points: Float[np.ndarray, "points dim"], batch: int
+    ) -> np.ndarray:
+        """A program made from the function, such as its gradient, on `batch` arguments at a time.
+
+        It runs in the function's float type, and counts a call for each point.
+        """
+        with self._lock, self._strictly():
+            if self.calls + len(points) > self.max_calls:
+                raise OutOfCalls
+            self.calls += len(points)
+            return _in_batches(program, batch, self.argument(points))
 
     def confirm(
         self, points: Float[np.ndarray, "points dim"], values: np.ndarray, spread: Any
@@ -319,6 +335,17 @@ class UserFunction:
         if self.nan_input is None:
             return ""
         return f"The {self.name} returned NaN at the input {_shown(self.nan_input)}."
+
+
+def _in_batches(program: Callable[[Any], Any], batch: int, arguments: Any) -> np.ndarray:
+    count = len(jax.tree.leaves(arguments)[0])
+    rows = np.minimum(np.arange(count + -count % batch), count - 1).reshape(-1, batch)
+    return np.concatenate([program(_row(arguments, some)) for some in rows])[:count]
+
+
+@eqx.filter_jit
+def _mapped(function: Callable[[Any], Any], arguments: Any) -> Any:
+    return jax.vmap(lambda x: jnp.asarray(function(x)))(arguments)
 
 
 def _row(arguments: Any, index: Any) -> Any:

@@ -43,7 +43,7 @@ def as_one_kernel(function: Callable[..., Any], *inputs: Any) -> Any:
     - does not scatter, sort, call back or use `lax.cond`;
     - in any one loop body, reads no part of a large array that it also writes, unless the write
       depends on the read, since XLA would copy the array each time;
-    - works on flat arrays of `SHORTEST_LOOP` elements or more.
+    - works on flat arrays of `SHORTEST_LOOP` elements or more, or gives shorter loops long bodies.
     """
     if plain_xla() or jax.__version_info__[:2] > _NEWEST_HINTED:
         return function(*inputs)

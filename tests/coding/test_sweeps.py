@@ -13,6 +13,7 @@ from rarejax.coding.decoding.belief import BeliefPropagation
 from rarejax.coding.decoding.circulant_sweep import CirculantSweep
 from rarejax.coding.decoding.gather_sweep import GatherSweep
 from rarejax.coding.decoding.min_sum import ByteMinSum, FixedPointMinSum
+from rarejax.coding.decoding.sweeps import as_vectors, as_word
 from rarejax.coding.decoding.weights import Weights
 from tests.coding import plain
 from tests.coding.test_belief import batch
@@ -28,6 +29,9 @@ LARGE = Code(lift(SHIFTS[:2, :5], 260))  # It needs one lane only.
 CHAIN = Code(
     np.hstack([np.random.default_rng(0).random((60, 150)) < 0.07, np.eye(60) + np.eye(60, k=-1)])
 )
+# The least circulants that are swept whole, in block rows of 2 to 12.
+UNEVEN_SHIFTS = np.random.default_rng(0).integers(13, size=(5, 12))
+UNEVEN = Code(lift(np.where(np.arange(12) < np.c_[[12, 2, 7, 3, 9]], UNEVEN_SHIFTS, -1), 13))
 SEEDS = jnp.arange(40, dtype=jnp.uint32)
 
 
@@ -38,6 +42,13 @@ def received(code, sigma):
 
 def decider(decoder):
     return jax.jit(lambda posterior: jax.vmap(decoder.decisions)(posterior, SEEDS))
+
+
+def test_vectorizing_changes_no_lane():
+    values = np.arange(-32, 32).reshape(2, 32)
+    for dtype in (np.int8, np.float32):
+        np.testing.assert_array_equal(jax.jit(as_vectors)(values.astype(dtype)), values)
+    assert jax.jit(as_word)(values % 31 == 0).tolist() == [2, 1 - 2**31]
 
 
 def test_circulants_are_found_at_their_largest():
@@ -101,7 +112,7 @@ def test_weights_act_on_whole_circulants(schedule):
     np.testing.assert_array_equal(batch(decoder, llr, SEEDS).llr, expected / 2)
 
 
-@pytest.mark.parametrize(("code", "sweep"), [(CYCLIC, CirculantSweep), (CHAIN, GatherSweep)])
+@pytest.mark.parametrize(("code", "sweep"), [(UNEVEN, CirculantSweep), (CHAIN, GatherSweep)])
 def test_byte_lanes_hold_sums_that_a_byte_cannot(code, sweep):
     """Strong values of either sign saturate posteriors at ±127, against replies of up to ±31."""
     channel = np.random.default_rng(2).choice(

@@ -79,7 +79,7 @@ class BeliefPropagation(AbstractDecoder):
     """
 
     schedule: AbstractSchedule
-    sweep: AbstractSweep | None  # The same schedule as a CPU runs it fastest.
+    sweep: AbstractSweep | None  # The same schedule as a CPU runs it fastest, if not in lanes.
     early_stop: Bool[Array, ""]
     limit: Int[
         Array, ""
@@ -246,7 +246,7 @@ def accelerator_lanes(frames: int, schedule: AbstractSchedule) -> int:
 
 
 def _sweep(code: Code, schedule: AbstractSchedule) -> AbstractSweep | None:
-    """Whole circulants if the matrix has them, or else gathers. None leaves it to wide lanes."""
+    """Whole circulants if the matrix has them, or else gathers. None leaves it to a `LaneSweep`."""
     if not isinstance(schedule.rule, AbstractFoldingRule):
         return None
     blocks, layered = find_circulants(code.matrix), isinstance(schedule, Layered)

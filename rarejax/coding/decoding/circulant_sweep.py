@@ -12,15 +12,18 @@ from jaxtyping import Array, Int, Shaped
 
 from ..codes.circulants import Circulants
 from .graph import get, put
+from .min_sum import AbstractMinSum
 from .rules import AbstractFoldingRule, raw
-from .schedules import AbstractSchedule
+from .schedules import AbstractSchedule, masked, reply_mask
 from .sweeps import (
     AbstractSweep,
     Frames,
     Padded,
     Words,
+    as_vectors,
     lane_bits,
     lanes_for,
+    part,
     read,
     reads_syndrome,
     result_type,
@@ -31,35 +34,50 @@ from .weighting import Factors, Weighting
 
 # Narrower edges spend more on their addresses than on their arithmetic.
 _LEAST_WIDTH, _LEAST_BYTE_WIDTH = 256, 1024
+_LARGEST_GROUP = 8  # More messages would not have a register each for their address.
 
 
 class _Work(NamedTuple):
     columns: Shaped[Array, " doubled"]  # Posteriors.
     replies: Shaped[Array, " edges"]
-    messages: Shaped[Array, "degree width"]  # To the block row in hand, as are the next two.
+    messages: Shaped[Array, "degree width"]  # To the block row in hand; the last is neutral.
     without: Shaped[Array, "degree width"]  # Posteriors without this row's last replies.
     before: Shaped[Array, "degree width"]  # The fold of the messages in earlier slots.
+
+
+class _Places(NamedTuple):
+    sources: Int[Array, " edges"]  # Where an edge reads a column as the earlier layers left it.
+    # Where it puts the column, where the half that it repeats starts, and where that goes.
+    writes: Int[Array, "edges 3"]
+
+
+# From a slot, and what the slot after it passed on, to its reply and what it passes on.
+_Answer = Callable[[Array, Any], tuple[Array, Any]]
 
 
 class CirculantSweep(AbstractSweep):
     """An edge is a shifted identity, whose checks fill the vectors; small ones need a few lanes.
 
-    Each block column is stored twice over, so that any rotation of it is a slice. A layer writes it
-    back as rotated as it read it, and the next edge's shift allows for that. Places beyond the
-    circulant's size only fill the last vector: what they hold never reaches another place.
+    Flooding stores each block column twice over, so that any rotation of it is a slice. A layer
+    writes a column back as rotated as it read it, and the next edge's shift allows for that. It
+    repeats only half of the column, on the side to which that edge's slice is moved. Places beyond
+    the circulant's size only fill the last vector: what they hold never reaches another place.
     """
 
     # Tables count places in checks, each of which has `lanes` values.
     row_starts: Int[Array, " block_rows+1"]
-    homes: Int[Array, " edges"]  # Where the edge's column starts among the doubled ones.
-    shifted: Int[Array, " edges"]  # Where it reads a column that is stored unrotated,
-    sources: Int[Array, " edges"]  # and where it reads one as the earlier layers left it.
+    shifted: Int[Array, " edges"]  # Where an edge reads a column that is stored unrotated.
+    alone: _Places  # For an iteration that starts from unrotated columns, and ends on `finals`.
+    amid: _Places  # For one that starts where another ended, and ends where the next will start.
+    entries: Int[Array, "block_columns 3"]  # As `writes`, before the first layer.
     finals: Int[Array, " block_columns"]  # Where a column is read after the last layer.
     column_starts: Int[Array, " block_columns+1"]
     by_column: Int[Array, " edges"]  # Where each column finds its doubled replies, unrotated.
     size: int = eqx.field(static=True)
     width: int = eqx.field(static=True)
+    half: int = eqx.field(static=True)
     degree: int = eqx.field(static=True)
+    group: int = eqx.field(static=True)  # The messages that min-sum compares in one pass.
     layered: bool = eqx.field(static=True)
     rows: int = eqx.field(static=True)
     lanes: int = eqx.field(static=True)
@@ -70,29 +88,47 @@ class CirculantSweep(AbstractSweep):
         self.size, self.layered = size, layered
         vector = 64 // item_size
         self.width = -(-size * self.lanes // vector) * vector
+        self.half = -(-self.width // (2 * vector)) * vector
+        self.group = _best_group(np.bincount(rows))
         self.degree, self.rows = int(np.bincount(rows).max()), shape[1] + self._span
-        rotations, steps = np.zeros(shape[1] // size, int), shifts.copy()
-        for edge, column in enumerate(columns if layered else ()):
-            steps[edge], rotations[column] = (shifts[edge] - rotations[column]) % size, shifts[edge]
         stride, order = 2 * self._span, np.argsort(columns, kind="stable")
+        half = self.half // self.lanes
+        homes = np.arange(shape[1] // size) * (self._span + 2 * half) + half
 
         def table(values: np.ndarray) -> Array:
             return jnp.asarray(values.astype(np.int32))
 
-        self.row_starts = table(np.searchsorted(rows, np.arange(shape[0] // size + 1)))
-        self.homes = table(columns * stride)
+        def shortest(steps: np.ndarray) -> np.ndarray:
+            return (steps + size // 2) % size - size // 2
+
+        def writes(homes: np.ndarray, next_steps: np.ndarray) -> Array:
+            behind, ahead = (0, size - half, -half), (0, 0, size)
+            within = np.where(shortest(next_steps)[:, None] < 0, behind, ahead)
+            return table(np.outer(homes, (1, 0, 1)) + within)
+
+        def places(before: np.ndarray, after: np.ndarray) -> _Places:
+            """Given the rotations in which the columns come and go."""
+            earlier = _earlier(columns, shifts, before)
+            later, own = _earlier(columns[::-1], shifts[::-1], after)[::-1], homes[columns]
+            sources = table(own + shortest(shifts - earlier)) if layered else self.shifted
+            return _Places(sources, writes(own, later - shifts))
+
+        none, firsts, lasts = (np.zeros_like(homes) for _ in range(3))
+        for edge, column in enumerate(columns):
+            lasts[column], firsts[columns[-1 - edge]] = shifts[edge], shifts[-1 - edge]
         self.shifted = table(columns * stride + shifts)
-        self.sources = table(columns * stride + steps)
-        self.finals = table(np.arange(len(rotations)) * stride + -rotations % size)
-        self.column_starts = table(np.searchsorted(columns[order], np.arange(len(rotations) + 1)))
+        self.alone, self.amid = places(none, none), places(lasts, firsts)
+        self.entries, self.finals = writes(homes, firsts), table(homes + shortest(-lasts))
+        self.row_starts = table(np.searchsorted(rows, np.arange(shape[0] // size + 1)))
+        self.column_starts = table(np.searchsorted(columns[order], np.arange(len(homes) + 1)))
         self.by_column = table(order * stride + -shifts[order] % size)
 
     def blank(self, schedule: AbstractSchedule, dtype: Any) -> _Work:
         neutral, slots = schedule.rule.neutral(), (self.degree + 1, self.width)
         return _Work(
-            jnp.zeros(len(self.finals) * 2 * self.width, dtype),
-            jnp.zeros(len(self.homes) * self._reply_stride, dtype),
-            jnp.zeros(slots, neutral.dtype),
+            jnp.zeros(len(self.finals) * (self.width + 2 * self.half), dtype),
+            jnp.zeros(len(self.shifted) * self._reply_stride, dtype),
+            jnp.full(slots, neutral),
             jnp.zeros(slots, result_type(schedule.rule.held, dtype)),
             jnp.full(slots, neutral),
         )
@@ -166,27 +202,53 @@ class CirculantSweep(AbstractSweep):
         doubled, rows = self._doubled_words(decided), len(self.row_starts) - 1
         return search_layers(lambda row: self._parities(doubled, row)[: self.size], rows, suspects)
 
+    def advanced(
+        self, schedule: AbstractSchedule, frames: Frames, work: _Work, count: Int[Array, ""]
+    ) -> tuple[Frames, _Work]:
+        if not self.layered or schedule.weighting is not None:
+            return super().advanced(schedule, frames, work, count)
+        posterior, work = self.iterate(schedule, frames, work, count)
+        return frames._replace(posterior=posterior, iteration=frames.iteration + count), work
+
     def iterate(
-        self, schedule: AbstractSchedule, frames: Frames, work: _Work
+        self, schedule: AbstractSchedule, frames: Frames, work: _Work, count: Array | int = 1
     ) -> tuple[Padded, _Work]:
+        """Layers without weights can make `count` iterations on columns that stay rotated."""
         tilt, decided, weighting = None, None, schedule.weighting
         if weighting is not None and weighting.weighs_channel:
             tilt = self._doubled_tilts(weighting, frames)
         if reads_syndrome(schedule):
             decided = self._doubled_words(self.decided(schedule, frames))
-        keep = -(frames.iteration > 0).astype(raw(work.replies).dtype)
-        keep = keep if self.lanes == 1 else jnp.tile(keep, self._span)
 
-        def update(row: Array, work: _Work) -> _Work:
+        def update(places: _Places, row: Array, work: _Work) -> _Work:
             if weighting is None:
-                return self._block_row(schedule.rule, row, work, keep, tilt, lambda plain: plain)
+                return self._block_row(schedule.rule, places, row, work, tilt, lambda plain: plain)
             odd = None if decided is None else lane_bits(self._parities(decided, row), self.lanes)
             factors = self._flat(weighting.of_checks(row * self.size, frames.iteration, odd))
             weighed = functools.partial(weighting.replies, factors=factors)
-            return self._block_row(schedule.rule, row, work, keep, tilt, weighed)
+            return self._block_row(schedule.rule, places, row, work, tilt, weighed)
 
-        work = work._replace(columns=self._doubled(frames.posterior, work.columns))
-        work = lax.fori_loop(0, len(self.row_starts) - 1, update, work)
+        def all_rows(number: Array, work: _Work) -> _Work:
+            places = _Places(
+                jnp.where(number == 0, self.alone.sources, self.amid.sources),
+                jnp.where(number == count - 1, self.alone.writes, self.amid.writes),
+            )
+            rows = len(self.row_starts) - 1
+            return lax.fori_loop(0, rows, functools.partial(update, places), work)
+
+        def enter(column: Array, columns: Array) -> Array:
+            def piece(start: Array | int, length: int) -> Array:
+                return read(flat, column * self.size * self.lanes + start, length)
+
+            return self._stored(columns, piece, get(self.entries, column))
+
+        flat = frames.posterior.ravel()
+        if self.layered:
+            columns = lax.fori_loop(0, len(self.finals), enter, work.columns)
+        else:
+            columns = self._doubled(frames.posterior, work.columns)
+        work = work._replace(columns=columns, replies=self._cleared(work.replies, frames.iteration))
+        work = lax.fori_loop(jnp.int32(0), jnp.int32(count), all_rows, work)
 
         def finish(column: Array, posterior: Array) -> Array:
             if self.layered:
@@ -195,57 +257,105 @@ class CirculantSweep(AbstractSweep):
                 total = self._total(schedule.rule, column, frames.channel.ravel(), work.replies)
             return write(posterior, total, column * self.size * self.lanes)
 
-        posterior = lax.fori_loop(0, len(self.finals), finish, frames.posterior.ravel())
+        posterior = lax.fori_loop(0, len(self.finals), finish, flat)
         return posterior.reshape(-1, self.lanes), work
+
+    def _stored(
+        self, columns: Array, piece: Callable[[Array | int, int], Array], places: Array
+    ) -> Array:
+        """`piece(start, length)` makes some of a column. Copying the half would take two passes."""
+        home, start, target = places * self.lanes
+        return write(write(columns, piece(0, self.width), home), piece(start, self.half), target)
+
+    def _cleared(self, replies: Array, iteration: Array) -> Array:
+        """Without those of lanes that have just taken a frame."""
+        mask = reply_mask(iteration, replies)
+        if self.lanes > 1:
+            mask = as_vectors(jnp.tile(mask, (self._span, 1))).ravel()
+
+        def clear(edge: Array, replies: Array) -> Array:
+            start = edge * self._reply_stride
+            return write(replies, masked(read(replies, start, self.width), mask), start)
+
+        return lax.fori_loop(0, len(self.shifted) * (iteration.min() == 0), clear, replies)
 
     def _block_row(
         self,
         rule: Any,
+        places: _Places,
         row: Array,
         work: _Work,
-        keep: Array,
         tilt: Array | None,
         weighed: Callable[[Array], Array],
     ) -> _Work:
-        """The check-node update by forward and backward folds (Hu et al., 2001)."""
-        assert isinstance(rule, AbstractFoldingRule)
+        """One pass over the row's edges for their messages, and one backwards for their replies."""
         first, end, width = get(self.row_starts, row), get(self.row_starts, row + 1), self.width
-        nothing, size = jnp.full(width, rule.neutral()), self.size * self.lanes
         keeps_both = self.layered and (tilt is not None or not rule.sends_differences)
 
-        def forward(edge: Array, state: tuple[_Work, Array]) -> tuple[_Work, Array]:
-            (own, folded), slot = state, edge - first
-            posterior = self._at(work.columns, self.sources, edge)
+        def send(edge: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            (messages, without), slot = state, edge - first
+            posterior = self._at(work.columns, places.sources, edge)
             last = read(work.replies, edge * self._reply_stride, width)
-            last = (raw(last) & keep).view(last.dtype)
             if keeps_both:
-                own = own._replace(without=put(own.without, rule.held(posterior, last), slot))
+                without = put(without, rule.held(posterior, last), slot)
             if tilt is not None:
                 posterior += self._at(tilt, self.shifted, edge)
-            messages = put(own.messages, rule.extrinsic(posterior, last), slot)
-            before = put(own.before, rule.fold([folded, get(messages, slot)]), slot + 1)
-            return own._replace(messages=messages, before=before), get(before, slot + 1)
+            return put(messages, rule.extrinsic(posterior, last), slot), without
 
-        def backward(count: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            (columns, replies, after), edge = state, end - 1 - count
+        messages, without = lax.fori_loop(first, end, send, (work.messages, work.without))
+        before, passed = work.before, None
+
+        def message(slot: Array) -> Array:
+            return get(messages, jnp.where(slot < end - first, slot, self.degree))
+
+        if isinstance(rule, AbstractMinSum):
+            answer = self._by_two_least(rule, message, end - first, weighed)
+        else:
+            answer, before, passed = _by_folds(rule, message, end - first, weighed, before)
+
+        def reply(count: Array, state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+            (columns, replies, passed), edge = state, end - 1 - count
             slot, start = edge - first, edge * self._reply_stride
-            after = raw(rule.fold([after.view(nothing.dtype), get(messages, slot + 1)]))
-            plain = rule.reply([get(work.before, slot), after.view(nothing.dtype)])
-            replies = write(replies, weighed(plain), start)
-            new = read(replies, start, width)
+            new, passed = answer(slot, passed)
+            replies = write(replies, new, start)
             if not self.layered:
-                return columns, write(replies, new, start + size), after
-            message = get(messages, slot)
-            total = rule.restored(get(work.without, slot) if keeps_both else message, message, new)
-            home = get(self.homes, edge) * self.lanes
-            return write(columns, total, home, home + size), replies, after
+                again = write(replies, read(replies, start, width), start + self.size * self.lanes)
+                return columns, again, passed
 
-        work, _ = lax.fori_loop(first, end, forward, (work, nothing))
-        messages = put(work.messages, nothing, end - first)
+            def total(offset: Array | int, length: int) -> Array:
+                sent = part(messages, slot, offset, length)
+                held = part(without, slot, offset, length) if keeps_both else sent
+                return rule.restored(held, sent, read(replies, start + offset, length))
+
+            return self._stored(columns, total, get(places.writes, edge)), replies, passed
+
         columns, replies, _ = lax.fori_loop(
-            0, end - first, backward, (work.columns, work.replies, raw(nothing))
+            0, end - first, reply, (work.columns, work.replies, passed)
         )
-        return work._replace(columns=columns, replies=replies, messages=messages)
+        return _Work(columns, replies, messages, without, before)
+
+    def _by_two_least(
+        self,
+        rule: AbstractMinSum,
+        message: Callable[[Array], Array],
+        degree: Array,
+        weighed: Callable[[Array], Array],
+    ) -> _Answer:
+        """Min-sum's check-node update."""
+
+        def add(group: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            least, second, signs = state
+            some = [message(group * self.group + slot) for slot in range(self.group)]
+            second = rule.second_least(some, least, second)
+            # The minimum with `second` changes nothing, but lets XLA update `least` in place.
+            least = functools.reduce(jnp.minimum, map(rule.size, some), jnp.minimum(least, second))
+            return least, second, signs ^ rule.signs(some)
+
+        slots, most = [message(jnp.int32(s)) for s in range(self.group)], rule.size(rule.neutral())
+        found = rule.least(slots), rule.second_least(slots, most, most), rule.signs(slots)
+        least, second, signs = lax.fori_loop(1, -(-degree // self.group), add, found)
+        two = [weighed(rule.reply_of(size, signs)) for size in (second, least)]
+        return lambda slot, _: (rule.chosen(message(slot), least, *two), None)
 
     def _total(self, rule: Any, column: Array, channel: Array, replies: Array) -> Array:
         """The variable-node update of flooding."""
@@ -256,3 +366,42 @@ class CirculantSweep(AbstractSweep):
         first, end = get(self.column_starts, column), get(self.column_starts, column + 1)
         own = read(channel, column * self.size * self.lanes, self.width)
         return rule.total([lax.fori_loop(first, end, add, own)])
+
+
+def _by_folds(
+    rule: AbstractFoldingRule,
+    message: Callable[[Array], Array],
+    degree: Array,
+    weighed: Callable[[Array], Array],
+    before: Array,
+) -> tuple[_Answer, Array, Array]:
+    """The check-node update by forward and backward folds (Hu et al., 2001).
+
+    Also gives the forward folds, and the backward one to start from.
+    """
+    nothing = jnp.full(before.shape[1], rule.neutral())
+
+    def forward(slot: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        folds = put(state[0], rule.fold([state[1], message(slot)]), slot + 1)
+        return folds, get(folds, slot + 1)
+
+    before, _ = lax.fori_loop(0, degree - 1, forward, (before, nothing))
+
+    def answer(slot: Array, after: Array) -> tuple[Array, Array]:
+        after = raw(rule.fold([after.view(nothing.dtype), message(slot + 1)]))
+        return weighed(rule.reply([get(before, slot), after.view(nothing.dtype)])), after
+
+    return answer, before, raw(nothing)
+
+
+def _earlier(columns: np.ndarray, shifts: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """For each edge, the shift of its column's edge before it, or else the column's `start`."""
+    latest, earlier = start.copy(), np.zeros_like(shifts)
+    for edge, column in enumerate(columns):
+        earlier[edge], latest[column] = latest[column], shifts[edge]
+    return earlier
+
+
+def _best_group(degrees: np.ndarray) -> int:
+    """A pass costs about as much as one more message, and neutral ones fill a row's last group."""
+    return min(range(2, _LARGEST_GROUP + 1), key=lambda k: np.sum(-(-degrees // k)) * (k + 1))

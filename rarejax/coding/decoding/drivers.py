@@ -4,7 +4,6 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, Shaped, UInt32
 
@@ -134,14 +133,8 @@ def sweep_frames(
         order = position = None
     stride = jnp.where(early_stop, 1, limit).astype(jnp.int32)  # Iterations between two looks.
 
-    def iterate(_: Array, state: tuple[Frames, Any]) -> tuple[Frames, Any]:
-        # Or XLA would move work on the channel values out of this loop, and do it for each frame.
-        frames = lax.optimization_barrier(state[0])
-        posterior, work = sweep.iterate(schedule, frames, state[1])
-        return frames._replace(posterior=posterior, iteration=frames.iteration + 1), work
-
     def advance(busy: Words, old: _Turn) -> _Turn:
-        frames, work = lax.fori_loop(0, stride, iterate, (old.frames, old.work))
+        frames, work = sweep.advanced(schedule, old.frames, old.work, stride)
         decided = sweep.decided(schedule, frames)
         # A lane that decides on no 1 holds a codeword, and needs no syndrome.
         odd = sweep.unsatisfied(decided, union(decided) & busy)
@@ -180,9 +173,9 @@ def sweep_frames(
         return (new, numbers, busy, out), None
 
     # All lanes start as if done with frame 0, whose true result comes later.
-    values, zeros = jnp.zeros((sweep.rows, sweep.lanes), channel.dtype), np.zeros(sweep.lanes, "i4")
+    values = jnp.zeros((sweep.rows, sweep.lanes), channel.dtype)
+    zeros, every = jnp.zeros(sweep.lanes, jnp.int32), jnp.uint32(2**sweep.lanes - 1).view(jnp.int32)
     frames = Frames(values, values, zeros, zeros.astype(jnp.uint32))
-    every = np.uint32(2**sweep.lanes - 1).view(np.int32)
     empty = _Turn(frames, sweep.blank(schedule, channel.dtype), every, every)
     out = Finished(jnp.zeros_like(channel), jnp.zeros(count, jnp.int32), jnp.zeros(count, bool))
     turns = jnp.arange(count + sweep.lanes - 1, dtype=jnp.int32)

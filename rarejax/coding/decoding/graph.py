@@ -13,17 +13,25 @@ from jaxtyping import Array, Bool, Int, Shaped
 _MAX_PADDING = 48  # Dummy edges that cost about as much as one more group.
 
 
+def unsigned(index: Array | int) -> Array:
+    """XLA clamps every index, but an unsigned one only from above."""
+    return lax.convert_element_type(index, jnp.uint32)
+
+
 def take(rows: Shaped[Array, "rows ..."], index: Int[Array, "..."]) -> Array:
     """Gather rows with no bounds checks."""
-    return rows.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    offsets = tuple(range(index.ndim, index.ndim + rows.ndim - 1))
+    axes = lax.GatherDimensionNumbers(offsets, collapsed_slice_dims=(0,), start_index_map=(0,))
+    starts = lax.expand_dims(unsigned(index), (index.ndim,))
+    return lax.gather(rows, starts, axes, (1, *rows.shape[1:]), mode="promise_in_bounds")
 
 
 def get(x: Array, index: Array, axis: int = 0) -> Array:
-    return lax.dynamic_index_in_dim(x, index, axis, keepdims=False, allow_negative_indices=False)
+    return lax.dynamic_index_in_dim(x, unsigned(index), axis, keepdims=False)
 
 
 def put(x: Array, value: Array, index: Array, axis: int = 0) -> Array:
-    return lax.dynamic_update_index_in_dim(x, value, index, axis, allow_negative_indices=False)
+    return lax.dynamic_update_index_in_dim(x, value, unsigned(index), axis)
 
 
 def block_shape(degree: int) -> tuple[int, int]:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .graph import Checks, take
+from .graph import Checks, take, unsigned
 from .schedules import AbstractSchedule, Replies
-from .sweeps import AbstractSweep, Frames, Padded, Words, search_layers
+from .sweeps import AbstractSweep, Frames, Padded, Words, search_layers, unhoisted
 
 _SEARCHED_AT_ONCE = 64  # Checks. A frame that is far from a codeword fails one of so many.
 
@@ -34,6 +34,7 @@ class LaneSweep(AbstractSweep):
     def iterate(
         self, schedule: AbstractSchedule, frames: Frames, work: Replies
     ) -> tuple[Padded, Replies]:
+        frames = unhoisted(frames)
         return schedule.iterate(
             frames.channel, frames.posterior, work, frames.iteration, frames.tie_seed
         )
@@ -51,9 +52,7 @@ def _search(group: Checks, decided: Words, suspects: Words) -> Words:
 
     def parities(run: Array) -> Words:  # The last run overlaps the one before.
         def part(table: Array) -> Array:
-            return lax.dynamic_slice_in_dim(
-                table, run * size, size, 1, allow_negative_indices=False
-            )
+            return lax.dynamic_slice_in_dim(table, unsigned(run * size), size, 1)
 
         words = take(decided, part(group.bits))
         if group.real is not None:

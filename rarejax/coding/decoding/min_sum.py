@@ -1,5 +1,6 @@
 """Min-sum check-node updates, normalized or offset (Chen et al., 2005), in float or fixed point."""
 
+import abc
 import functools
 import operator
 from collections.abc import Sequence
@@ -9,13 +10,67 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .rules import SIGN, AbstractFoldingRule, as_bits, as_float
+from .rules import SIGN, AbstractFoldingRule, as_bits, as_float, raw
 
 _SCALE_BITS = 6
-_SIZE = 0x7F  # The bits of a byte other than its sign.
+_MOST_IN_A_BYTE = 127
 
 
-class MinSum(AbstractFoldingRule):
+class AbstractMinSum(AbstractFoldingRule):
+    """A reply has the product of the other messages' signs, and depends on their least size.
+
+    So a check has only two replies, but for their signs: one to its weakest message, and one to
+    all the others. Messages are clipped only here, by the size of `neutral`.
+    """
+
+    @abc.abstractmethod
+    def size(self, message: Array) -> Array:
+        """As an integer."""
+
+    @abc.abstractmethod
+    def positive(self, size: Array) -> Array:
+        """The message of this size."""
+
+    @abc.abstractmethod
+    def corrected(self, size: Array) -> Array:
+        """The size of the reply to a least size, after scale, offset and clip."""
+
+    @abc.abstractmethod
+    def signed(self, value: Array, signs: Array) -> Array:
+        """`value`, negated where the integers `signs` are negative."""
+
+    def signs(self, messages: Sequence[Array]) -> Array:
+        """Negative where the product of the signs is."""
+        return functools.reduce(operator.xor, map(raw, messages))
+
+    def least(self, messages: Sequence[Array]) -> Array:
+        return functools.reduce(jnp.minimum, map(self.size, messages), self.size(self.neutral()))
+
+    def second_least(self, messages: Sequence[Array], least: Array, second: Array) -> Array:
+        """Among these messages and earlier ones, whose two least sizes are given."""
+        for size in map(self.size, messages):
+            second, least = jnp.minimum(second, jnp.maximum(least, size)), jnp.minimum(least, size)
+        return second
+
+    def reply_of(self, least: Array, signs: Array) -> Array:
+        return self.signed(self.positive(self.corrected(least)), signs)
+
+    def chosen(self, message: Array, least: Array, to_weakest: Array, to_others: Array) -> Array:
+        """The reply to `message`, from two that have the signs of all the check's messages."""
+        own = jnp.where(self.size(message) == least, to_weakest, to_others)
+        return self.signed(own, raw(message))
+
+    def fold(self, messages: Sequence[Array]) -> Array:
+        return self.signed(self.positive(self.least(messages)), self.signs(messages))
+
+    def reply(self, messages: Sequence[Array]) -> Array:
+        return self.reply_of(self.least(messages), self.signs(messages))
+
+    def extrinsic(self, posterior: Array, reply: Array) -> Array:
+        return posterior - reply
+
+
+class MinSum(AbstractMinSum):
     """Min-sum in float32. A reply's size is `max(scale * smallest - offset, 0)`."""
 
     sends_differences = True
@@ -37,28 +92,22 @@ class MinSum(AbstractFoldingRule):
         self.scale = jnp.asarray(scale, jnp.float32)
         self.offset = jnp.asarray(offset, jnp.float32)
 
-    def extrinsic(self, posterior: Array, reply: Array) -> Array:
-        return posterior - reply  # Clipped in `_smallest`, where it takes one operation.
-
     def neutral(self) -> Array:
         return self.llr_clip
 
-    def _smallest(self, messages: Sequence[Array]) -> tuple[Array, Array]:
+    def size(self, message: Array) -> Array:
         # Sizes of floats compare as integers, which spares the NaN handling of a float minimum.
-        sizes = [as_bits(message) & ~SIGN for message in messages]
-        sign = functools.reduce(operator.xor, map(as_bits, messages)) & SIGN
-        return functools.reduce(jnp.minimum, sizes, as_bits(self.llr_clip)), sign
+        return as_bits(message) & ~SIGN
 
-    def fold(self, messages: Sequence[Array]) -> Array:
-        size, sign = self._smallest(messages)
-        return as_float(size | sign)
+    def positive(self, size: Array) -> Array:
+        return as_float(size)
 
-    def reply(self, messages: Sequence[Array]) -> Array:
-        size, sign = self._smallest(messages)
+    def corrected(self, size: Array) -> Array:
         size = jnp.maximum(as_bits(self.scale * as_float(size) - self.offset), 0)
-        if self.check_clip is not None:
-            size = jnp.minimum(size, as_bits(self.check_clip))
-        return as_float(size | sign)
+        return size if self.check_clip is None else jnp.minimum(size, as_bits(self.check_clip))
+
+    def signed(self, value: Array, signs: Array) -> Array:
+        return as_float(as_bits(value) ^ (signs & SIGN))
 
 
 def reply_limit(message_bits: int, step: float, check_clip: float | None) -> int:
@@ -72,7 +121,7 @@ def reply_limit(message_bits: int, step: float, check_clip: float | None) -> int
     return min(round(steps), widest)
 
 
-class FixedPointMinSum(AbstractFoldingRule):
+class FixedPointMinSum(AbstractMinSum):
     """Min-sum on integers in int16 lanes.
 
     A channel LLR is divided by `step` and rounded, half to even. A value of `b` bits saturates at
@@ -126,31 +175,33 @@ class FixedPointMinSum(AbstractFoldingRule):
     def total(self, values: Sequence[Array]) -> Array:
         return jnp.clip(super().total(values), -self.posterior_limit, self.posterior_limit)
 
-    def extrinsic(self, posterior: Array, reply: Array) -> Array:
-        return posterior - reply  # Saturated in `_smallest`.
-
     def neutral(self) -> Array:
         return self.message_limit
 
-    def _smallest(self, messages: Sequence[Array]) -> tuple[Array, Array]:
-        """The least size, and -1 if the product of the signs is negative, else 0."""
-        size = functools.reduce(jnp.minimum, map(jnp.abs, messages), self.message_limit)
-        return size, functools.reduce(operator.xor, messages) >> 15
+    def size(self, message: Array) -> Array:
+        return jnp.abs(message)
 
-    def fold(self, messages: Sequence[Array]) -> Array:
-        size, sign = self._smallest(messages)
-        return (size ^ sign) - sign
+    def positive(self, size: Array) -> Array:
+        return size
 
     def _scaled(self, size: Array) -> Array:
         return (size * self.numerator) >> _SCALE_BITS
 
-    def reply(self, messages: Sequence[Array]) -> Array:
-        size, sign = self._smallest(messages)
-        return (jnp.clip(self._scaled(size) - self.offset, 0, self.reply_limit) ^ sign) - sign
+    def corrected(self, size: Array) -> Array:
+        return jnp.clip(self._scaled(size) - self.offset, 0, self.reply_limit)
+
+    def signed(self, value: Array, signs: Array) -> Array:
+        negative = signs >> (8 * signs.dtype.itemsize - 1)
+        return (value ^ negative) - negative
+
+
+def _in_a_byte(wide: Array) -> Array:
+    """Saturated. With the sum or difference that it is given, this compiles to one instruction."""
+    return jnp.clip(wide, -_MOST_IN_A_BYTE - 1, _MOST_IN_A_BYTE).astype(jnp.int8)
 
 
 class ByteMinSum(FixedPointMinSum):
-    """The same numbers in int8 lanes, for a layered schedule. A message is a sign bit and a size.
+    """The same numbers in int8 lanes, for a layered schedule. Sizes are unsigned, up to 128.
 
     Only a posterior less a reply, which is not saturated, needs more than a byte.
     """
@@ -159,6 +210,7 @@ class ByteMinSum(FixedPointMinSum):
     lane_type: ClassVar[type] = jnp.int8
 
     fraction: tuple[int, int] = eqx.field(static=True)  # The scale, in its lowest terms.
+    limit: int = eqx.field(static=True)  # Of posteriors. If known, the usual 127 costs nothing.
 
     def __init__(
         self,
@@ -170,13 +222,14 @@ class ByteMinSum(FixedPointMinSum):
     ):
         super().__init__(bits, step, scale, offset, check_clip)
         self.fraction = float(scale).as_integer_ratio()
+        self.limit = min(2 ** (bits[2] - 1) - 1, _MOST_IN_A_BYTE)
 
     @staticmethod
     def fits(bits: tuple[int, int, int], degree: int) -> bool:
         """Whether a byte holds these widths, if a bit has at most `degree` checks."""
         channel, message, posterior = (2 ** (width - 1) - 1 for width in bits)
         largest = max(channel, min(posterior, channel + degree * message), 3 * message)
-        return largest <= _SIZE and message < posterior
+        return largest <= _MOST_IN_A_BYTE and message < posterior
 
     def without(self, posterior: Array, reply: Array) -> Array:
         return posterior.astype(jnp.int16) - reply
@@ -184,32 +237,27 @@ class ByteMinSum(FixedPointMinSum):
     def total(self, values: Sequence[Array]) -> Array:
         return super().total(values).astype(jnp.int8)
 
+    def extrinsic(self, posterior: Array, reply: Array) -> Array:
+        return _in_a_byte(self.without(posterior, reply))
+
     def held(self, posterior: Array, reply: Array) -> Array:
-        """The difference modulo 256. The message has its sign."""
-        return (posterior - reply).view(jnp.uint8)
+        """The difference modulo 256."""
+        return posterior - reply
 
     def restored(self, held: Array, message: Array, reply: Array) -> Array:
-        """Differences of one sign keep their order modulo 256, so they saturate as unsigned."""
-        limit = jnp.minimum(self.posterior_limit, _SIZE).astype(jnp.int8)
-        least, most = ((bound - reply).view(jnp.uint8) for bound in (-limit, limit))
-        bounded = jnp.where(message < 0, jnp.maximum(held, least), jnp.minimum(held, most))
-        return bounded.view(jnp.int8) + reply
+        """What saturation took from the message is at most a reply, so it and another fit."""
+        total = _in_a_byte(message.astype(jnp.int16) + (held - message + reply))
+        return jnp.clip(total, -self.limit, self.limit)
+
+    def size(self, message: Array) -> Array:
+        return jnp.abs(message).view(jnp.uint8)
+
+    def positive(self, size: Array) -> Array:
+        return size.view(jnp.int8)
 
     def _scaled(self, size: Array) -> Array:
         """A size times up to 8 fits a byte, and a known factor compiles to a few additions."""
-        size, (top, bottom) = size.view(jnp.uint8), self.fraction
+        top, bottom = self.fraction
         if bottom > 8:
             size, top, bottom = size * (top // 8) + size * (top % 8) // 8, 1, bottom // 8
         return (size * top // bottom).view(jnp.int8)
-
-    def extrinsic(self, posterior: Array, reply: Array) -> Array:
-        far = 2 * self.message_limit  # From here out, every difference saturates alike.
-        difference = jnp.clip(posterior, -far, far).astype(jnp.int8) - reply
-        return jnp.minimum(jnp.abs(difference), self.message_limit) | (difference & ~_SIZE)
-
-    def _smallest(self, messages: Sequence[Array]) -> tuple[Array, Array]:
-        size = functools.reduce(jnp.minimum, [message & _SIZE for message in messages])
-        return size, functools.reduce(operator.xor, messages) >> 7
-
-    def fold(self, messages: Sequence[Array]) -> Array:
-        return self._smallest(messages)[0] | (functools.reduce(operator.xor, messages) & ~_SIZE)

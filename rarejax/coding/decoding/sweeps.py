@@ -1,4 +1,4 @@
-"""Iterations for a CPU, on one frame or a few, with the checks of a layer in the vector lanes.
+"""Iterations for a CPU, on one frame or a few, with frames or a layer's checks in the vector lanes.
 
 A sweep holds only a matrix's tables, and computes what the schedule that it is given would. It is
 written to run inside `as_one_kernel`, whose docstring has the rules that its loops follow.
@@ -6,7 +6,7 @@ written to run inside `as_one_kernel`, whose docstring has the rules that its lo
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,13 +15,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, Shaped, UInt32
 
 from ...core.batching import SHORTEST_LOOP
+from .graph import unsigned
 from .rules import raw
 from .schedules import AbstractSchedule
 
-MOST_LANES = 16  # More would lose more by waiting for a batch's slowest frames than they save.
+MOST_LANES = 16  # For layers. More would lose more by waiting for slow frames than they save.
 _BALLAST = 8  # Pairs of operations: LLVM unrolls a loop while it has under 300 in all.
 
-# Bit `l` of a word stands for lane `l`.
+_Tree = TypeVar("_Tree")
+# Bit `l` of a word stands for lane `l`, so no sweep has more than 32.
 Words = Int[Array, "..."]
 Padded = Shaped[Array, "rows lanes"]  # A row for each bit, then spare rows.
 
@@ -56,11 +58,30 @@ class AbstractSweep(eqx.Module):
     def unsatisfied(self, decided: Words, suspects: Words) -> Words:
         """The lanes that fail some check. The search may end once it has met all `suspects`."""
 
+    def advanced(
+        self, schedule: AbstractSchedule, frames: Frames, work: Any, count: Int[Array, ""]
+    ) -> tuple[Frames, Any]:
+        """The frames and buffers after `count` iterations, at least one."""
+
+        def iterate(_: Array, state: tuple[Frames, Any]) -> tuple[Frames, Any]:
+            posterior, work = self.iterate(schedule, *state)
+            return state[0]._replace(posterior=posterior, iteration=state[0].iteration + 1), work
+
+        return lax.fori_loop(0, count, iterate, (frames, work))
+
     def decided(self, schedule: AbstractSchedule, frames: Frames) -> Words:
         """The hard decisions, as one word for each bit."""
-        posterior, graph = frames.posterior[: schedule.graph.n], schedule.graph
+        (posterior, seeds), graph = unhoisted((frames.posterior, frames.tie_seed)), schedule.graph
         coins = None if self.renumbers or graph.position is None else graph.position[:, None]
-        return as_word(schedule.decisions(posterior, frames.tie_seed, coins))
+        return as_word(schedule.decisions(posterior[: graph.n], seeds, coins))
+
+
+def unhoisted(values: _Tree) -> _Tree:
+    """`values` themselves, as if all changed in every iteration that changes one of them.
+
+    XLA would move work on the others out of the loop, and so repeat it for each frame loaded.
+    """
+    return lax.optimization_barrier(values)
 
 
 def as_vectors(values: Shaped[Array, "... lanes"]) -> Array:
@@ -70,6 +91,8 @@ def as_vectors(values: Shaped[Array, "... lanes"]) -> Array:
     body by a hash of the lane's number, which would flip a bit if it were 0. It never is, as LLVM
     finds once it has vectorized the loop, and then it drops the hash.
     """
+    if values.shape[-1] < MOST_LANES:  # LLVM would see through the hash, and unroll after all.
+        return values
     bits = raw(values)
     hashed = lax.broadcasted_iota(jnp.int32, bits.shape, bits.ndim - 1)
     hashed += (bits & ~bits).astype(jnp.int32)  # A zero that XLA does not see through.
@@ -134,11 +157,17 @@ def lanes_for(size: int, least: int) -> int:
 
 
 def read(x: Array, start: Array | int, size: int) -> Array:
-    return lax.dynamic_slice_in_dim(x, start, size, allow_negative_indices=False)
+    return lax.dynamic_slice_in_dim(x, unsigned(start), size)
+
+
+def part(x: Array, row: Array, start: Array | int, size: int) -> Array:
+    """`read` within one row, as a single slice. XLA would copy a row that is read twice."""
+    starts = [unsigned(index) for index in (row, start, *[0] * (x.ndim - 2))]
+    return lax.dynamic_slice(x, starts, (1, size, *x.shape[2:]))[0]
 
 
 def write(x: Array, values: Array, *starts: Array | int) -> Array:
     """Put `values` at each of `starts` in turn."""
     for start in starts:
-        x = lax.dynamic_update_slice_in_dim(x, values, start, 0, allow_negative_indices=False)
+        x = lax.dynamic_update_slice_in_dim(x, values, unsigned(start), 0)
     return x

@@ -81,7 +81,8 @@ class Descents(AbstractDetails):
 
     @staticmethod
     def of_none() -> "Descents":
-        return Descents(np.zeros(2, int), *(np.full(size, -np.inf) for size in (2, 2, 3)), None)
+        none = np.full(2, -np.inf)
+        return Descents(np.zeros(2, int), none, none, np.full(3, -np.inf), None)
 
     def merge(self, other: Self) -> Self:
         names = ("log_sums", "log_squares", "log_parts")

@@ -62,6 +62,7 @@ class Model:
         particles: The chains of the first populations. Fewer make the shortest run shorter.
         first: A level at which failures are common, and its rate, if they are known already.
         kept: How many of each population's failures at the lowest level to hand back.
+        beside: For each wanted level, a part that the caller will add. The target is the sum's.
     """
 
     noise: AbstractNoise
@@ -72,6 +73,7 @@ class Model:
     particles: int = PARTICLES
     first: tuple[float, float] | None = None
     kept: int = 0
+    beside: Sequence[Estimate] = ()
 
 
 class Descended(NamedTuple):
@@ -152,6 +154,15 @@ def _is_long(batch: int) -> bool:
     return batch % 4 in (1, 2)
 
 
+def _own_target(rel_error: float, estimate: Estimate, other: Estimate | None) -> float:
+    """The error of this estimate at which its sum with the other has `rel_error`."""
+    if other is None or not (rel_error and other.survivors and estimate.survivors):
+        return rel_error
+    ratio = math.exp(min(other.log_value - estimate.log_value, 100))
+    taken = ratio * min(other.rel_error, rel_error)
+    return math.sqrt((rel_error * (1 + ratio)) ** 2 - taken**2)
+
+
 def _is_settled(estimate: Estimate, rel_error: float) -> bool:
     """Whether more populations are pointless: the target is met, or none would mend the status."""
     if estimate.replicas < _FEWEST_POPULATIONS:
@@ -221,30 +232,37 @@ def descend(
     places = np.array([np.argmin(np.abs(etas * level - 1)) - 1 for level in wanted])
     noise = model.noise.up_to(1 / etas[1])
 
-    def unsettled(populations: Populations) -> list[Estimate]:
-        """Levels that the pilot did not reach get no more work than the others need."""
+    def target(index: int, estimate: Estimate) -> float:
+        return _own_target(
+            budget.rel_error, estimate, model.beside[index] if model.beside else None
+        )
+
+    def unsettled(populations: Populations) -> list[tuple[Estimate, float]]:
+        """With their targets. Levels that the pilot did not reach get no work of their own."""
         estimates = populations.estimates()[: levels.reached]
-        return [each for each in estimates if not _is_settled(each, budget.rel_error)]
+        pairs = [(each, target(index, each)) for index, each in enumerate(estimates)]
+        return [pair for pair in pairs if not _is_settled(*pair)]
 
     def done(populations: Populations) -> bool:
         return bool(budget.exhausted) or not unsettled(populations)
 
     def shown(populations: Populations) -> Estimate:
-        worst = max(unsettled(populations) or populations.estimates(), key=lambda x: x.rel_error)
+        waiting = [each for each, _ in unsettled(populations)]
+        worst = max(waiting or populations.estimates(), key=lambda x: x.rel_error)
         return worst.replace(work=budget.work)
 
     def resized(populations: Populations) -> Populations:
         waiting = unsettled(populations)
-        needed = max((_needed(each, budget.rel_error) for each in waiting), default=0)
+        needed = max((_needed(*pair) for pair in waiting), default=0)
         if len(populations.rows) < _FEWEST_POPULATIONS or needed < _GROWTH * _FEWEST_POPULATIONS:
             return populations
         fits = _GROWTH * populations.particles <= memory.halved(model.most_lanes)
-        mixes = not any(Objection.POOR_MIXING in each.objections for each in waiting)
+        mixes = not any(Objection.POOR_MIXING in each.objections for each, _ in waiting)
         return populations.grown(larger=fits and mixes)
 
     def foreseen(populations: Populations) -> int:
         """The batches that will surely be needed. More would take the workers' time from these."""
-        needed = [_needed(each, budget.rel_error) for each in unsettled(populations)]
+        needed = [_needed(*pair) for pair in unsettled(populations)]
         enough = _FEWEST_POPULATIONS if len(populations.rows) < _FEWEST_POPULATIONS else max(needed)
         more = min(enough, _GROWTH * _FEWEST_POPULATIONS) - len(populations.rows)
         return max(math.ceil(more / max(lanes // populations.particles, 1)), 2 * workers())
@@ -267,10 +285,10 @@ def descend(
     results = []
     for index, estimate in enumerate(populations.estimates()):
         if index < levels.reached or budget.exhausted:
-            unfinished = budget.rel_error and not _is_settled(estimate, budget.rel_error)
+            unfinished = budget.rel_error and not _is_settled(estimate, target(index, estimate))
             estimate = estimate.objecting(budget.exhausted, bool(unfinished))
         if index >= levels.reached and levels.gave_up:
-            details = estimate.details or Descents.of_none()
+            details: Any = estimate.details or Descents.of_none()
             estimate = estimate.replace(
                 details=dataclasses.replace(details, gave_up=levels.gave_up)
             )

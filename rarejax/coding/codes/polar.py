@@ -140,7 +140,7 @@ class PolarCode(Code):
         self.design = {"construction": source, "crc_bits": self.crc_bits}
         self.design |= {"crc": crcs.crc_name(polynomial)} if self.crc_bits else {}
         self.design |= {"systematic": True} if systematic else {}
-        self._options = {"crc": crc, "systematic": systematic}
+        self._options: dict[str, Any] = {"crc": crc, "systematic": systematic}
         self._options |= {"frozen": frozen, "design_ebn0_db": design_ebn0_db}
 
     def with_options(self, **options: Any) -> Code:

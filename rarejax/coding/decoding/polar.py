@@ -5,6 +5,7 @@ Updates are min-sum, and a path's metric is the sum of the |LLR|s that its decis
 of every frame in a batch, and all work is done a row at a time.
 """
 
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -55,6 +56,11 @@ def _signed(values: Array, signs: UInt32[Array, "..."]) -> Array:
 
 def _repeat(count: Array | int, body: Callable[[Array, Any], Any], state: Any) -> Any:
     return lax.fori_loop(np.int32(0), jnp.asarray(count, jnp.int32), body, state)
+
+
+def _continued(body: Callable[[Array, _Work], _Work], end: Array, state: tuple) -> tuple:
+    """A loop from the counter in `state` up to `end`."""
+    return lax.while_loop(lambda state: state[0] < end, lambda s: (s[0] + 1, body(*s)), state)
 
 
 class _Walk(eqx.Module):
@@ -240,11 +246,7 @@ class SuccessiveCancellation(AbstractDecoder):
             step, state = Step(*get(self.steps, number)), (jnp.int32(0), work)
             for kind in kinds:
                 passes, act = (step.kind == kind) * step.passes, getattr(walk, kind.name.lower())
-                state = lax.while_loop(
-                    lambda state, passes=passes: state[0] < passes,
-                    lambda state, act=act: (state[0] + 1, act(step, *state)),
-                    state,
-                )
+                state = _continued(functools.partial(act, step), passes, state)
             return state[1]
 
         first = _Work(

@@ -5,8 +5,10 @@ Otherwise a quantizer would see other inputs at each level, and the failure sets
 nested. So the levels on the way are not points of the curve, unless the scale changes no decision.
 """
 
+import dataclasses
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -19,16 +21,18 @@ from jaxtyping import Array, Bool, Float, Key
 
 from ...core.estimate import Estimate
 from ...core.keys import host_generator
-from ...core.ladder import Ladder
 from ...core.noise import beside, unit, words
 from ...core.noise_levels import NormalNoise
+from ...core.status import Objection
+from ...estimators.covered import add_parts
 from ...estimators.descent import Verdicts
 from ...estimators.direct import KEPT_HITS
-from ...runner import hosts
+from ...runner import hosts, memory
 from ...runner.budget import Budget
 from ...runner.descent import Tester
-from ...runner.descent_pilot import PARTICLES
+from ...runner.descent_pilot import LOOK, PARTICLES
 from ...runner.devices import on_cpu, on_own_device
+from ...runner.encoding import decode, encode
 from ...runner.evaluator import real
 from ...runner.smc import Model, smc
 from ..channels.operating_point import OperatingPoint
@@ -37,7 +41,9 @@ from ..failure import DecodingFailure
 from ..host_failure import host_test
 from ..problem import Problem
 from ..results.error_rate import Findings
+from .importance import gaussian_sigma
 from .ladders import stage_rows
+from .light_words import HalfSpaces, hidden_words, listed_part, may_hide_words
 from .word_steps import WORD_MOVES, with_word_of
 
 _CACHED_NUMBERS = 2**17  # In a batch on a CPU, whose few copies then stay near its cache.
@@ -58,6 +64,7 @@ class ChannelNoise(NormalNoise):
     event: DecodingFailure
     shifts: bool = eqx.field(static=True)
     for_host: bool = eqx.field(static=True)  # Give the coins that settle ties, not their seed.
+    listed: HalfSpaces | None = None  # Noise in these is seen as none, and so does not fail.
 
     def step(
         self, key: Key[Array, ""], states: Array, start: Array, end: Array, sizes: Array
@@ -74,6 +81,8 @@ class ChannelNoise(NormalNoise):
         event = self.event
         noise, sent = states[:, : event.noise_dim], jax.vmap(event.word)(states)
         raised = noise - jnp.log(level) if self.shifts else level * noise
+        if self.listed is not None:
+            raised = jnp.where(self.listed.hold(raised)[:, None], 0, raised)
         llr, ties = jax.vmap(event.received)(raised, sent), jax.vmap(seed_from)(states)
         if self.for_host:
             llr = llr.astype(jnp.float32)
@@ -98,9 +107,66 @@ def smc_model(problem: Problem) -> Model:
     return Model(noise, test, lanes, 4 * problem.batch, jobs=2 if on_host else 1)
 
 
-def _findings(fer: Estimate, ladder: Ladder, failures: Any, **explanation: Any) -> Findings:
-    rows = stage_rows(fer.replace(details=getattr(fer.details, "stages", None)), ladder)
-    return Findings("smc", fer, {**rows, **explanation}, failures=failures)
+def _verdicts(model: Model, lanes: int, states: np.ndarray, level: float) -> Verdicts:
+    """On any number of states, on the host. All processes get the same."""
+    tester, seen = Tester(model.noise, model.test, lanes), on_own_device(model.noise.seen)
+    batches = real(np.resize(states, (-(-len(states) // lanes), lanes, states.shape[1])))
+    answers = [tester(seen(some, real(level)), np.ones(lanes, bool)) for some in batches]
+    fields = [np.concatenate(parts)[: len(states)] for parts in zip(*answers, strict=True)]
+    return Verdicts(*decode(hosts.from_first(lambda: encode(fields))))
+
+
+def _charged(budget: Budget, verdicts: Verdicts) -> Verdicts:
+    budget.charge(Estimate.nothing(calls=len(verdicts.failed), work=verdicts.work.sum()))
+    return verdicts
+
+
+def _with_listed(rest: Estimate, listed: Estimate) -> Estimate:
+    """The sum has the objections to the rest. If that was not reached, it is a lower bound."""
+    if not listed.survivors:
+        return rest
+    found = rest.objections
+    if Objection.NO_EVENTS in found:
+        found = found & ~Objection.NO_EVENTS | Objection.UNRESOLVED
+    return add_parts([rest, listed]).replace(calls=rest.calls, work=rest.work, flags=int(found))
+
+
+def _descended(
+    key: Key[Array, ""],
+    problem: Problem,
+    budget: Budget,
+    wanted: Sequence[float],
+    inspect: Callable[[float, Any], None],
+) -> list[Findings]:
+    """At each wanted level: `smc`, and importance sampling for any words that it could miss."""
+    event, model, words = problem.event, smc_model(problem), []
+    judge = functools.partial(_verdicts, model, min(memory.halved(model.lanes), LOOK))
+    trial_key, listed_key = jr.split(jr.fold_in(key, 2))
+    if may_hide_words(problem) and not budget.refuses(LOOK):
+        words = budget.remembered(
+            "listed_words",
+            lambda: hidden_words(trial_key, problem, lambda *args: _charged(budget, judge(*args))),
+        )
+    parts = [Estimate.nothing()] * len(wanted)
+    if words:
+        budget.show("light codewords")
+        spaces = HalfSpaces.of(words, problem.code.n, gaussian_sigma(problem, "smc"))
+        parts = [
+            listed_part(jr.fold_in(listed_key, i), spaces, level, event.dim, judge, budget)
+            for i, level in enumerate(wanted)
+        ]
+        noise = dataclasses.replace(model.noise, listed=spaces)  # type: ignore[call-arg]
+        model = dataclasses.replace(model, noise=noise, beside=parts)
+    rests, ladder = smc(key, model, budget, wanted, inspect)
+    findings = []
+    for rest, listed in zip(rests, parts, strict=True):
+        fer = _with_listed(rest, listed)
+        facts = stage_rows(rest.replace(details=getattr(rest.details, "stages", None)), ladder)
+        if listed.survivors:
+            share = math.exp(listed.log_value - fer.log_value)
+            facts |= {"listed_words": len(words), "listed_share": share}
+        findings.append(Findings("smc", fer, facts))
+    return findings
 
 
 def _few(states: np.ndarray) -> np.ndarray:
@@ -114,8 +180,8 @@ def by_smc(key: Key[Array, ""], problem: Problem, budget: Budget) -> Findings:
     def keep(level: float, states: np.ndarray) -> None:
         failures.extend([_few(states)] * (level == 1))
 
-    (fer,), ladder = smc(key, smc_model(problem), budget, inspect=keep)
-    return _findings(fer, ladder, failures[-1])
+    (found,) = _descended(key, problem, budget, [1.0], keep)
+    return dataclasses.replace(found, failures=failures[-1])
 
 
 def relative_levels(points: Sequence[OperatingPoint]) -> np.ndarray | None:
@@ -148,15 +214,7 @@ def by_one_descent(
     rng, failures = host_generator(jr.fold_in(key, 1)), {}
 
     def verdicts(model: Model, states: np.ndarray, level: float) -> np.ndarray:
-        tester = Tester(model.noise, model.test, held.lanes)
-        seen, found = on_own_device(model.noise.seen), []
-        for some in real(
-            np.resize(states, (-(-len(states) // held.lanes), held.lanes, *states.shape[1:]))
-        ):
-            answer = jax.device_get(tester(seen(some, real(level)), np.ones(len(some), bool)))
-            budget.charge(Estimate.nothing(calls=len(some), work=answer.work.sum()))
-            found.append(answer.losses[:, 0])
-        return np.concatenate(found)
+        return _charged(budget, _verdicts(model, held.lanes, states, level)).losses[:, 0]
 
     def compare(level: float, states: np.ndarray) -> None:
         index = int(np.argmax(wanted <= level))
@@ -167,25 +225,28 @@ def by_one_descent(
         both, own = np.concatenate([states, nudged]), smc_model(problems[firsts[index]])
         errors = verdicts(held, both, level), verdicts(own, both, level / wanted[index])
         differ = np.sum(errors[0] != errors[1]) > _TOLERATED_DIFFERENCE * np.sum(errors[0] > 0)
-        if hosts.from_first(lambda: bool(differ)):
+        if differ:
             raise _ScaleMatters
 
     if budget.journal.recall("scale_matters"):
         return None
     try:
-        estimates, ladder = smc(key, held, budget, wanted.tolist(), compare)
+        found = _descended(key, problems[firsts[-1]], budget, wanted.tolist(), compare)
     except _ScaleMatters:
         budget.checkpoint(scale_matters=True)
         return None
     count = len(problems)
     cost = {"calls": budget.calls // count, "work": budget.work // count}
     return [
-        _findings(
-            estimates[index].replace(**cost),
-            ladder,
-            failures.get(index) if estimates[index].survivors else None,
-            shared_descent=count,
-            **({} if index + 1 == len(wanted) else {"stages": []}),
+        Findings(
+            "smc",
+            found[index].fer.replace(**cost),
+            {
+                **found[index].explanation,
+                "shared_descent": count,
+                **({} if index + 1 == len(wanted) else {"stages": []}),
+            },
+            failures=failures.get(index) if found[index].fer.survivors else None,
         )
         for index in places
     ]

@@ -17,6 +17,7 @@ from jaxtyping import Array, Key
 from ..core.keys import as_key
 from ..core.ladder import Ladder
 from ..core.noise_levels import AbstractNoise
+from ..core.tracing import host_driver
 from ..estimators.chains import ACCEPTANCE, adapted
 from ..estimators.descent import Descent, Record, Stage
 from ..estimators.descent_estimate import SMALLEST_SIZE
@@ -226,6 +227,7 @@ def choose_noise_levels(
     return Levels(Ladder(1 / levels, tries, sizes, log_ratios), reached, gave_up)
 
 
+@host_driver()
 def tune_levels(
     key: Key[Array, ""] | int, fails: Callable[[Any], Any], noise: AbstractNoise
 ) -> Ladder:

@@ -14,12 +14,12 @@ import jax.random as jr
 
 from rarejax import coding
 from rarejax.auto import Auto
-from rarejax.auto.draws import draws
 from rarejax.auto.fitting import with_gradient
 from rarejax.auto.gradient import finished
 from rarejax.core import Estimate
 from rarejax.proposals import tune
 from rarejax.runner import Budget
+from rarejax.runner.draws import draws
 
 STEPS = 200  # Of `tune`.
 

@@ -27,12 +27,12 @@ def runs():
     """The results of `direct` and `auto`, and each program that they ran with its arguments."""
     programs, compiled, settings = {}, devices._compiled, coding.PatternFinder.settings
 
-    def recording(caller):
-        def run(static, *args):
+    def recording(caller, static, shapes):
+        def run(*args):
             function = devices.rejoin(static[0], jax.tree.unflatten(static[1], args[0]))
             name = getattr(function, "func", function).__name__
             programs[name] = functools.partial(caller, static), args
-            return compiled(caller)(static, *args)
+            return compiled(caller, static, shapes)(*args)
 
         return run
 
@@ -63,6 +63,6 @@ def test_auto_gives_the_exact_rate(runs):
 
 def test_the_programs_that_were_lowered_are_those_of_every_step_at_full_size(runs):
     names = " ".join(programs := runs[2])
-    for step in ("chunk", "examine", "sample", "log_weights", "propose", "accept", "advance"):
+    for step in ("chunk", "examine", "sample", "log_weights", "propose", "accept", "children"):
         assert step in names
     assert len(programs["_examine"][1][1]) >= 2**14

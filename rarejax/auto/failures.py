@@ -13,9 +13,9 @@ from ..core.event import Outcome
 from ..core.logspace import effective_size, log_sum
 from ..runner.budget import Budget
 from ..runner.chains import adaptive_chains
+from ..runner.draws import Draws
 from ..runner.encoding import storable
 from ..runner.evaluator import Evaluator
-from .draws import Draws
 
 _FALSE_ALARM = 1e-4  # For one stage's bound. A run has about ten stages.
 _KEPT, _KEPT_NUMBERS = 256, 2**20  # Failures of one stage, and the memory that they may take.
@@ -47,9 +47,7 @@ class WeightedFailures:
         edges = np.cumsum(np.exp(self.log_terms - log_total))[:-1]
         teeth = (np.arange(most) + 0.5) / most
         rows, counts = np.unique(np.searchsorted(edges, teeth), return_counts=True)
-        return WeightedFailures(
-            self.points[rows], log_total + np.log(counts / most), self.independent
-        )
+        return dataclasses.replace(self.select(rows), log_terms=log_total + np.log(counts / most))
 
     @property
     def log_mass(self) -> float:
@@ -80,28 +78,22 @@ class Recorder:
     def __getattr__(self, name: str) -> Any:
         return getattr(self.evaluator, name)
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self.evaluator(*arguments)
+    def __call__(self, noise: Any, level: Any = None) -> Any:
+        return self.evaluator(noise, level)
 
     def at(self, points: Points, budget: Budget) -> Outcome:
         outcomes = self.evaluator.at(points, budget)
-        self.unweighted = np.concatenate(
-            [self.unweighted, points[outcomes.failed]], dtype=np.float32
-        )
-        if self.unweighted.size > 8 * _KEPT_NUMBERS:
-            self.unweighted = self.unweighted[::2]
+        met = np.concatenate([self.unweighted, points[outcomes.failed]], dtype=np.float32)
+        self.unweighted = met[::2] if met.size > 8 * _KEPT_NUMBERS else met
         return outcomes
 
     def stream(self, job: Callable[..., Any], items: Iterable[Any]) -> Iterator[Any]:
-        batches: list[WeightedFailures] = []
-        self._streams.append(batches)
+        self._streams.append(batches := list[WeightedFailures]())
         for result in self.evaluator.stream(job, items):
             if isinstance(result, Draws) and result.points is not None:
                 log_terms = result.log_weights.astype(float) - math.log(len(result.points))
-                seen = WeightedFailures(result.points, log_terms).select(
-                    np.asarray(result.outcomes.failed)
-                )
-                batches.append(seen.thinned())
+                seen = WeightedFailures(result.points, log_terms)
+                batches.append(seen.select(np.asarray(result.outcomes.failed)).thinned())
             yield result
         batches[:] = _pooled(batches)
 

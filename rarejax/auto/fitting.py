@@ -11,8 +11,8 @@ from jaxtyping import Array, Key
 from ..core.logspace import effective_size, log_sum
 from ..proposals.components import Components, Failures, refit
 from ..runner.budget import Budget
+from ..runner.draws import collect_failures, draws
 from ..runner.evaluator import Evaluator
-from .draws import collect_failures, draws
 from .gradient import finished, pays
 from .plan import Fit
 from .settings import Settings

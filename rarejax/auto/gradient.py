@@ -22,8 +22,8 @@ from ..proposals.mixture import AbstractMixture, Mixture
 from ..proposals.tied import NEAREST, Tied
 from ..runner.budget import Budget
 from ..runner.devices import call
+from ..runner.draws import Draws, collect_failures, draws
 from ..runner.evaluator import Evaluator, real
-from .draws import Draws, collect_failures, draws
 from .settings import Settings
 
 _TILE = 64  # Failures summarized at a time. Each has a term for every component.

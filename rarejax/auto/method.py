@@ -1,10 +1,8 @@
 """`Auto`: a mixture for the failures that it covers, and splitting for the rest."""
 
-import contextlib
 import dataclasses
 import functools
 import math
-import threading
 from collections.abc import Iterator
 from typing import cast
 
@@ -16,18 +14,19 @@ from ..core.arguments import checked
 from ..core.estimate import Estimate
 from ..core.event import AbstractEvent
 from ..core.ladder import Ladder
+from ..core.tracing import host_driver
 from ..kernels.base import AbstractKernel
 from ..kernels.crank_nicolson import mixed_steps
 from ..proposals.components import Components
-from ..runner import hosts
 from ..runner.budget import Budget
 from ..runner.counting import counts_by, first_failures
+from ..runner.draws import draws, log_weights_at, warm_up, weigher
 from ..runner.evaluator import Evaluator
 from ..runner.gather import gather_resumably, run_until
 from ..runner.levels import choose_levels
 from ..runner.pilot import LOG_FLOOR
 from ..runner.splitting import Populations, Splitting
-from .draws import draws, log_weights_at, warm_up, weigher
+from ..runner.threads import meanwhile
 from .failures import Recorder, WeightedFailures
 from .finder import AbstractFinder
 from .fitting import fit_mixture, on_trial
@@ -108,6 +107,7 @@ class Auto:
         """For the steps whose failures the estimate must account for."""
         return cast(Evaluator, self._recorder or self.evaluator)
 
+    @host_driver()
     @checked
     def run(self, key: Key[Array, ""], budget: Budget) -> Result:
         """Count if that is cheap. Otherwise plan, estimate, and revise the plan if need be."""
@@ -148,9 +148,8 @@ class Auto:
             own_key = jr.fold_in(plan_key, self.settings.rounds + len(tally.revised_for))
             if step == "revise":
                 bound = cast(Bound, rule.to_revise_for(tally, rule.total(tally)))
-                new = self.revise(
-                    own_key, plan, self._behind(bound, key, plan, tally, budget), budget
-                )
+                failures = self._behind(bound, key, plan, tally, budget)
+                new = self.revise(own_key, plan, failures, budget)
                 after = tally if new is None else Tally.empty(len(new.components), dim)
                 after = dataclasses.replace(after, revised_for=(*tally.revised_for, bound.name))
                 samples = [*plan.missed, *recorder.take_weighted()]
@@ -167,10 +166,8 @@ class Auto:
             if budget.exhausted:  # Cut short, so it will be done again.
                 continue
             if new is not None:  # Samples that shaped a mixture would bias its estimate.
-                plan, memory = (
-                    dataclasses.replace(new, complete=plan.complete),
-                    self.finder.memory(),
-                )
+                plan = dataclasses.replace(new, complete=plan.complete)
+                memory = self.finder.memory()
             if new is not None or samples:
                 plan = self._with_missed(plan, samples)
                 changed["plan"] = plan, memory
@@ -198,7 +195,13 @@ class Auto:
     @checked
     def find(self, key: Key[Array, ""], budget: Budget) -> Components:
         """The finder's first components."""
-        with self._compiling_meanwhile(key):
+
+        def compile_later_steps() -> None:  # A search often keeps only one core busy.
+            if (blank := self.finder.blank()) is not None:
+                warm_up(key, self.evaluator, blank.mixture(self.settings.capacity))
+                Splitting(key, self.evaluator, self.kernel).warm_up()
+
+        with meanwhile(compile_later_steps):
             return self.finder.find(key, self._recording, budget)
 
     @checked
@@ -226,7 +229,7 @@ class Auto:
             steps=settings.chain_length,
             survival=settings.survival,
             log_floor=max(fit.log_mass + math.log(settings.negligible), LOG_FLOOR),
-            like=self.like if fit.like is None else fit.like,
+            like=self.like,
         )
         plan = dataclasses.replace(
             plan,
@@ -241,22 +244,15 @@ class Auto:
         self, key: Key[Array, ""], components: Components, budget: Budget, rounds: int | None = None
     ) -> Plan:
         """`tune`, `cap` and `pilot`, with new components for a large remainder while that pays."""
-        settings, last_share, like = self.settings, math.inf, None
-        rounds, find_near = rounds or settings.rounds, functools.partial(self._find_near, budget)
-
-        def tune(key: Array, components: Components) -> Fit:
-            return self.tune(key, components, budget)
-
+        settings, last_share = self.settings, math.inf
+        rounds, recorder = rounds or settings.rounds, self._recorder or Recorder(self.evaluator)
+        steps = self.cap, functools.partial(self._find_near, budget), self.tune
         for turn in range(rounds):
             tune_key, pilot_key, find_key = jr.split(jr.fold_in(key, turn), 3)
-            fit, recorder = tune(tune_key, components), self._recorder or Recorder(self.evaluator)
-            fit = with_unweighted(
-                tune_key, fit, recorder, self.cap, find_near, tune, settings, budget
-            )
-            fit = dataclasses.replace(fit, like=like)
+            fit = self.tune(tune_key, components, budget)
+            fit = with_unweighted(tune_key, fit, recorder, *steps, settings, budget)
             plan, failures = self.pilot(pilot_key, fit, self.cap(fit), budget)
             recorder.add(failures, plan.log_remainder, _PILOT_WORTH)
-            like = plan.ladder if plan.log_cap < math.inf else like
             share, last = plan.remainder_share, turn + 1 == rounds
             if not settings.small_remainder <= share <= settings.progress * last_share or last:
                 break
@@ -272,11 +268,8 @@ class Auto:
     @checked
     def check(self, key: Key[Array, ""], plan: Plan, budget: Budget) -> list[WeightedFailures]:
         """Weighted failures that the plan leaves uncovered, found under raised noise."""
-        log_total = float(np.logaddexp(plan.log_covered, plan.log_remainder))
         find_near = functools.partial(self._find_near, budget)
-        return check_coverage(
-            key, plan, log_total, self.evaluator, find_near, self.settings, budget
-        )
+        return check_coverage(key, plan, self.evaluator, find_near, self.settings, budget)
 
     @checked
     def covered(self, key: Key[Array, ""], plan: Plan, budget: Budget) -> Iterator[Estimate]:
@@ -315,20 +308,21 @@ class Auto:
             return bool(budget.exhausted) or next_step(tally) not in ("covered", "remainder")
 
         def steps(tally: Tally) -> Iterator[Tally]:
-            mixture, splitting = plan.mixture(self.settings), self._splitting(remainder_key, plan)
-            mixing = draws(
-                covered_key, self.evaluator, mixture, tally.batches, None, lambda: tally.has_room
-            )
-            climbing = splitting.populations(plan.ladder, rule.chains, budget, tally.climbs)
+            mixture, has_room = plan.mixture(self.settings), lambda: tally.has_room
+            mixing = draws(covered_key, self.evaluator, mixture, tally.batches, None, has_room)
+            climb = self._splitting(remainder_key, plan).populations
+            climbs: dict[int, Iterator[Populations]] = {}  # The stream in use, by its chains.
             while not budget.refuses(self.evaluator.batch):
                 if next_step(tally) == "covered":
                     budget.charge((batch := next(mixing)).outcomes.cost)
                     tally = tally.with_draws(batch, plan.log_cap)
-                elif (populations := next(climbing, None)) is not None:
+                else:
+                    if (size := rule.next_chains(tally)) not in climbs:
+                        climbs = {size: climb(plan.ladder, size, budget, tally.climbs)}
+                    if (populations := next(climbs[size], None)) is None:
+                        return
                     budget.charge(populations.estimate)
                     tally = tally.with_populations(populations)
-                else:
-                    return
                 yield tally
 
         empty = Tally.empty(len(plan.components), self.event.dim)
@@ -360,11 +354,8 @@ class Auto:
         return self.finder.find_near(key, self._recording, budget, failures, known)
 
     def _splitting(self, key: Array, plan: Plan) -> Splitting:
-        if len(plan.components) == 0:
-            return Splitting(key, self.evaluator, self.kernel)
-        weigh = weigher(self.evaluator, plan.mixture(self.settings))
-        late = plan.remainder_share > self.settings.large_remainder
-        return Splitting(key, self.evaluator, self.kernel, weigh, plan.log_cap, late)
+        weigh = weigher(self.evaluator, plan.mixture(self.settings)) if plan.components else None
+        return Splitting(key, self.evaluator, self.kernel, weigh, plan.log_cap)
 
     def _with_missed(self, plan: Plan, samples: list[WeightedFailures]) -> Plan:
         missed = missed_by(plan, samples, self.evaluator, self.settings)
@@ -380,32 +371,12 @@ class Auto:
         if isinstance(bound.source, int):
             return plan.missed[bound.source].points
         if bound.source == "population" or not tally.overflow_failure:
-            return (
-                tally.examples() if tally.remainder_failures is None else tally.remainder_failures
-            )
+            return tally.failures if tally.remainder_failures is None else tally.remainder_failures
         (number, row), mixture = tally.overflow_failure, plan.mixture(self.settings)
         (batch,) = draws(_keys_of_parts(key, plan)[0], self.evaluator, mixture, number, number + 1)
         budget.charge(batch.outcomes.cost)
         assert batch.points is not None
         return batch.points[[row % len(batch.points)]]  # Batches may have been halved since.
-
-    @contextlib.contextmanager
-    def _compiling_meanwhile(self, key: Array) -> Iterator[None]:
-        """A search often keeps only the host busy, so later steps' programs compile beside it."""
-
-        def compile_programs(blank: Components) -> None:
-            warm_up(key, self.evaluator, blank.mixture(self.settings.capacity))
-            Splitting(key, self.evaluator, self.kernel).warm_up()
-
-        if hosts.several() or (blank := self.finder.blank()) is None:
-            yield
-            return
-        thread = threading.Thread(target=compile_programs, args=[blank])
-        thread.start()
-        try:
-            yield
-        finally:
-            thread.join()
 
 
 def _keys_of_parts(key: Array, plan: Plan) -> Key[Array, " 2"]:

@@ -9,39 +9,38 @@ from collections.abc import Callable
 
 import jax.random as jr
 import numpy as np
+import scipy.special
 from jaxtyping import Array, Bool
 
 from ..core.keys import host_generator
 from ..proposals.components import Components, refit
 from ..runner.budget import Budget
+from ..runner.draws import log_weights_at
 from ..runner.evaluator import Evaluator
-from .draws import log_weights_at
 from .failures import Points, Recorder, WeightedFailures, relaxed
 from .fitting import FindNear, on_trial, tuning_failures
 from .plan import Fit, Plan
-from .raised_noise import raised_failures
+from .raised_noise import RaisedNoise
 from .settings import Settings
 
 UNSEEN_SHARE = 0.005  # Of the probability. Missed mass under this changes nothing.
+# The check must meet a region that holds this many target errors of the probability, or this share
+# if that is less. A smaller one that went unseen would leave the result within four errors.
+_ERRORS_OF_NOTE, _LARGEST_UNCHECKED = 3, 0.3
+_EXPECTED_HITS = 5  # Of such a region. It then goes unseen in under 1 % of runs.
 _CHAINS = 64  # That carry a finder's uncovered failures to typical ones, in each round.
 _STEPS_PER_CHAIN = 128  # Fewer chains run if a limit on calls would leave each fewer steps.
 
 
 def uncovered_by(
-    evaluator: Evaluator, settings: Settings, parts: Components, log_mass: float, log_cap: float
+    evaluator: Evaluator, settings: Settings, parts: Components, log_cap: float
 ) -> Callable[[Points], Bool[np.ndarray, " points"]]:
     """Tells the failures that draws leave to splitting or, with no cap, hardly ever reach."""
     if len(parts) == 0:
         return lambda points: np.ones(len(points), bool)
     mixture = parts.mixture(max(settings.capacity, len(parts)), settings.exploiting)
-    log_cap = min(log_cap, log_mass + math.log(settings.most_cap))
-
-    def uncovered(points: Points) -> np.ndarray:
-        if len(points) == 0:
-            return np.zeros(0, bool)
-        return log_weights_at(evaluator, mixture, points) > log_cap
-
-    return uncovered
+    log_cap = min(log_cap, Fit(parts).log_mass + math.log(settings.most_cap))
+    return lambda points: log_weights_at(evaluator, mixture, points) > log_cap
 
 
 def missed_by(
@@ -49,19 +48,16 @@ def missed_by(
 ) -> tuple[WeightedFailures, ...]:
     """The part of each sample that the plan leaves uncovered, where that is enough to matter."""
     log_matters = plan.log_covered + math.log(UNSEEN_SHARE)
-    if not (samples := [each for each in samples if each.log_least > log_matters]):
-        return ()
-    uncovered = uncovered_by(evaluator, settings, plan.components, plan.log_covered, plan.log_cap)
-    chosen = uncovered(np.concatenate([each.points for each in samples]))
-    masks = np.split(chosen, np.cumsum([len(each.points) for each in samples])[:-1])
-    parts = map(WeightedFailures.select, samples, masks)
+    uncovered = uncovered_by(evaluator, settings, plan.components, plan.log_cap)
+    parts = (
+        each.select(uncovered(each.points)) for each in samples if each.log_least > log_matters
+    )
     return tuple(each for each in parts if each.log_least > log_matters)
 
 
 def check_coverage(
     key: Array,
     plan: Plan,
-    log_total: float,
     evaluator: Evaluator,
     find_near: FindNear,
     settings: Settings,
@@ -69,13 +65,25 @@ def check_coverage(
 ) -> list[WeightedFailures]:
     """Samples of the uncovered regions that raised noise leads to, if they hold any mass."""
     raise_key, find_key, draw_key = jr.split(key, 3)
+    parts, log_total = plan.components, np.logaddexp(plan.log_covered, plan.log_remainder)
+    share = min(_ERRORS_OF_NOTE * (budget.rel_error or 1), _LARGEST_UNCHECKED)
+
+    def draws_at(level: float) -> float:
+        """Enough to meet a half-space with that share. Other shapes grow more slowly."""
+        if not parts.is_gaussian:
+            return math.inf
+        distance = scipy.special.ndtri_exp(log_total + math.log(share))
+        return _EXPECTED_HITS / max(scipy.special.ndtr(distance / level), 1e-30)
+
     budget.show("counting failures under raised noise")
-    uncovered = uncovered_by(evaluator, settings, plan.components, plan.log_covered, plan.log_cap)
-    rng, unmoved = host_generator(raise_key), plan.components.unmoved
-    failures = raised_failures(rng, evaluator, uncovered, settings, budget, unmoved)
+    # A mixture that is wider than the noise would seem to cover everything that lies far out.
+    far_out = uncovered_by(evaluator, settings, parts.replace(across=1.0), plan.log_cap)
+    search = RaisedNoise(evaluator, far_out, settings, budget)
+    failures = search.failures(raise_key, draws_at, parts.unmoved)
     if len(failures) == 0 or budget.exhausted:
         return []
-    new = find_near(find_key, failures, plan.components).heaviest(settings.capacity)
+    uncovered = uncovered_by(evaluator, settings, parts, plan.log_cap)
+    new = find_near(find_key, failures, parts).heaviest(settings.capacity)
     best: list[WeightedFailures] = []
     for step_key in jr.split(draw_key, max(settings.tuning_steps, 1)):
         if len(new := new.by_width()) == 0 or budget.refuses(settings.batch):
@@ -96,7 +104,7 @@ def with_unweighted(
     recorder: Recorder,
     cap: Callable[[Fit], float],
     find_near: FindNear,
-    tune: Callable[[Array, Components], Fit],
+    tune: Callable[[Array, Components, Budget], Fit],
     settings: Settings,
     budget: Budget,
 ) -> Fit:
@@ -104,12 +112,9 @@ def with_unweighted(
 
     Tuning weighs those components. If it then drops one that matters, its draws are on record.
     """
-    evaluator = recorder.evaluator
 
     def left_by(fit: Fit, points: Points) -> Points:
-        return points[
-            uncovered_by(evaluator, settings, fit.components, fit.log_mass, cap(fit))(points)
-        ]
+        return points[uncovered_by(recorder.evaluator, settings, fit.components, cap(fit))(points)]
 
     for turn in range(settings.rounds + 1):
         if len(recorder.unweighted) == 0:
@@ -121,17 +126,14 @@ def with_unweighted(
             break
         move_key, find_key, tune_key = jr.split(jr.fold_in(key, 2**16 + turn), 3)
         waiting = (rng := host_generator(move_key)).permutation(waiting)
-        points = left_by(fit, relaxed(rng, evaluator, waiting, chains, budget, calls / 2))
+        points = left_by(fit, relaxed(rng, recorder.evaluator, waiting, chains, budget, calls / 2))
         if len(points) == 0:  # A fair sample was all covered.
             recorder.unweighted = points
             break
         new = find_near(find_key, points, fit.components)
-        if len(new) == 0 and new.is_gaussian and new.shifts.shape[1] == new.dim:
-            new = Components.at(points)
-        if len(new) == 0:
+        if len(new) == 0 and not (new.is_gaussian and new.shifts.shape[1] == new.dim):
             break
-        trial = fit.components.joined(on_trial(new, fit.log_mass))
+        trial = fit.components.joined(on_trial(new or Components.at(points), fit.log_mass))
         waiting = left_by(Fit(trial, fit.variance), waiting[chains:])
-        fit = tune(tune_key, trial)
-        recorder.unweighted = waiting
+        fit, recorder.unweighted = tune(tune_key, trial, budget), waiting
     return fit

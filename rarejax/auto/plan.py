@@ -7,8 +7,8 @@ import numpy as np
 
 from ..core.ladder import Ladder
 from ..core.logspace import log_sum
-from ..proposals.base import AbstractProposal
 from ..proposals.components import Components
+from ..proposals.mixture import AbstractMixture
 from ..runner.encoding import storable
 from .failures import WeightedFailures
 from .settings import Settings
@@ -20,7 +20,6 @@ class Fit:
 
     components: Components
     variance: float = 0.0
-    like: Ladder | None = None  # An earlier pilot's, from which the next begins.
 
     @property
     def log_mass(self) -> float:
@@ -49,7 +48,7 @@ class Plan:
     missed: tuple[WeightedFailures, ...] = ()  # Samples of failures that the mixture leaves out.
     complete: bool = True  # False if regions are known to be left out, but not their weight.
 
-    def mixture(self, settings: Settings) -> AbstractProposal:
+    def mixture(self, settings: Settings) -> AbstractMixture:
         """The proposal q of the estimate."""
         capacity = max(settings.capacity, len(self.components))
         return self.components.mixture(capacity, settings.exploiting)

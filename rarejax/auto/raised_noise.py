@@ -7,120 +7,114 @@ Nothing here has a weight, so the levels and step sizes may adapt as they go.
 """
 
 import dataclasses
+import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Array, Key
 
 from ..core.noise_levels import NormalNoise
-from ..estimators.chains import adapted
 from ..estimators.descent import MOVES
 from ..estimators.noise_descent import FIRST_SIZE
 from ..runner.budget import Budget
+from ..runner.chains import adaptive_chains
 from ..runner.descent_pilot import corrected_gap, countable
-from ..runner.evaluator import Evaluator
+from ..runner.devices import Resident
+from ..runner.evaluator import Evaluator, HostKeys, real
 from .failures import Points
 from .settings import Settings
 
-_BATCHES = 2  # At a time. Not the number of workers, on which no result may depend.
-_COUNTING_SHARE = 0.7  # Of the work. A count's failures are independent, and a chain's are kin.
+_LOOK, _CHUNK = 2, 8  # Batches that judge a level, and batches between looks at the work.
+# Rates at which to count. Below them a small set is rarer, and above them large failures hide it.
+_COMMON = 0.03, 0.1
+_COUNTING_SHARE = 0.75  # Of the work. A count's failures are independent, and a chain's are kin.
+_CHAINS = 32  # Few, so that they can afford many levels.
 _GAIN = 1.5  # Of the step size, which has only a few moves to follow each level.
 
 
-class _Search:
-    """Tests noise, and keeps the uncovered failures with the least evidence, one of each kind.
+@dataclasses.dataclass
+class RaisedNoise:
+    """A search that keeps the `uncovered` failures with the least evidence, one of each kind.
 
     For a decoder the evidence is the bits left wrong, and few of them make a trapping set.
     """
 
-    def __init__(
-        self,
-        evaluator: Evaluator,
-        uncovered: Callable[[Points], np.ndarray],
-        settings: Settings,
-        budget: Budget,
-    ):
-        self._evaluator, self._uncovered, self._budget = evaluator, uncovered, budget
-        self._settings, self._work, self._failures = settings, 0.0, 0
-        self.size = _BATCHES * evaluator.batch
-        self.kept: dict[object, tuple[int, np.ndarray]] = {}
+    evaluator: Evaluator
+    uncovered: Callable[[Points], np.ndarray]
+    settings: Settings
+    budget: Budget
+    work: float = 0.0
+    met: int = 0  # Failures, covered or not.
+    kept: dict[object, tuple[int, np.ndarray]] = dataclasses.field(default_factory=dict)
 
-    def has_spent(self, share: float) -> bool:
-        settings = self._settings
-        spent = max(self._work / settings.raised_work, self._failures / settings.raised_failures)
-        return spent >= share or self._budget.refuses(self.size)
+    def _examined(self, noise: Resident) -> Resident:
+        return self.evaluator.team.pick(lambda x, found: (x, *found), noise, self.evaluator(noise))
 
-    def test(
-        self, points: Points
-    ) -> tuple[Bool[np.ndarray, " points"], Bool[np.ndarray, " points"]]:
-        """Which fail, and which of those are uncovered."""
-        results = self._evaluator.stream(self._evaluator, self._evaluator.batches(points))
-        outcomes, evidence = jax.tree.map(lambda *leaves: np.concatenate(leaves), *results)
-        # A NaN does not end the run, since inputs this far out need not be valid.
-        self._budget.charge(dataclasses.replace(outcomes.cost, nans=0))
-        self._work += outcomes.cost.work.sum() + self._settings.call_overhead * len(points)
-        failed = np.array(outcomes.failed)
-        uncovered = failed.copy()
-        uncovered[failed] = self._uncovered(points[failed])
-        for row in np.flatnonzero(uncovered):
-            self._failures += 1
-            kind = np.packbits(evidence[row]).tobytes() or self._failures
-            self.kept[kind] = evidence[row].sum() or -self._failures, points[row].copy()
-        self._failures += int(np.sum(failed & ~uncovered))
-        self.kept = dict(sorted(self.kept.items(), key=lambda item: item[1][0])[: self.size])
-        return failed, uncovered
+    def _judged(self, batches: Iterable[Any]) -> tuple[np.ndarray, Points]:
+        """The rows of the uncovered failures in these batches, and their noise."""
+        parts, size = [], self.evaluator.batch
+        for number, (noise, outcomes, evidence) in enumerate(batches):
+            # A NaN does not end the run, since inputs this far out need not be valid.
+            self.budget.charge(dataclasses.replace(outcomes.cost, nans=0))
+            self.work += outcomes.cost.work.sum() + self.settings.call_overhead * size
+            rows = np.flatnonzero(outcomes.failed)
+            parts.append((number * size + rows, noise[rows], evidence[rows]))
+        rows, points, evidence = map(np.concatenate, zip(*parts, strict=True))
+        left = self.uncovered(points)
+        for age, own, point in zip(itertools.count(self.met), evidence[left], points[left]):
+            self.kept[np.packbits(own).tobytes() or age] = own.sum() or -age, point.copy()
+        self.kept = dict(sorted(self.kept.items(), key=lambda item: item[1][0])[:size])
+        self.met += len(rows)
+        return rows[left], points[left]
 
+    def _inside(self, level: float, states: Points) -> np.ndarray:
+        stream = self.evaluator.stream(self._examined, self.evaluator.batches(level * states))
+        return np.isin(np.arange(len(states)), self._judged(stream)[0])
 
-def raised_failures(
-    rng: np.random.Generator,
-    evaluator: Evaluator,
-    uncovered: Callable[[Points], np.ndarray],
-    settings: Settings,
-    budget: Budget,
-    unmoved: int = 0,
-) -> Points:
-    """Failures that are `uncovered`, the most telling first. They may lie far out.
+    def _has_spent(self, share: float, batches: int) -> bool:
+        settings = self.settings
+        spent = max(self.work / settings.raised_work, self.met / settings.raised_failures)
+        return spent >= share or self.budget.refuses(batches * self.evaluator.batch)
 
-    Chains leave the last `unmoved` variates as they were drawn, since those choose the sent word.
-    """
-    search, dim = _Search(evaluator, uncovered, settings, budget), evaluator.event.dim
-    noise, starts = NormalNoise(dim), []
+    def failures(
+        self, key: Key[Array, ""], draws_at: Callable[[float], float], unmoved: int
+    ) -> Points:
+        """The failures, most telling first. They may lie far out.
 
-    def normals() -> Points:
-        return rng.standard_normal((search.size, dim), np.float32)
+        Args:
+            draws_at: How many draws are enough at a level. The settings may allow fewer.
+            unmoved: Chains leave so many last variates alone, since those choose the sent word.
+        """
+        evaluator, budget, keys = self.evaluator, self.budget, HostKeys(key)
+        noise, numbers, found = NormalNoise(evaluator.event.dim), itertools.count(1), list[Any]()
 
-    def rate(level: float) -> float:
-        if budget.refuses(search.size):
-            return math.inf
-        failed, open_ = search.test(level * (states := normals()))
-        starts.append(states[open_])
-        return float(failed.mean())
+        def rate(level: float, batches: int = _LOOK) -> float:
+            if budget.refuses(draws := batches * evaluator.batch):
+                return math.inf
+            items = [(keys.raw(next(numbers)), real(level)) for _ in range(batches)]
+            stream = evaluator.team.stream(lambda x: self._examined(evaluator.normals(x)), items, 0)
+            before = self.met
+            found[:] = [*self._judged(stream)[1] / level, *found][:_CHAINS]
+            return (self.met - before) / draws
 
-    level, common = countable(rate, 1.0, noise.highest, noise.stride)
-    starts.clear()
-    while common and not search.has_spent(_COUNTING_SHARE):
-        rate(level)
-        starts[:] = [np.concatenate(starts)[-search.size :]]
+        level, common = countable(rate, 1.0, noise.highest, noise.stride, _COMMON)
+        drawn, self.met, found[:] = 0, 0, []
+        while common and drawn < draws_at(level) and not self._has_spent(_COUNTING_SHARE, _CHUNK):
+            rate(level, _CHUNK)
+            drawn += _CHUNK * evaluator.batch
 
-    states = np.concatenate([np.zeros((0, dim), np.float32), *starts])
-    size, gap, clock = FIRST_SIZE, math.log(noise.stride) / 8, 0
-    while len(states) and level > 1 and not search.has_spent(1):
-        states, down = (
-            np.resize(states, (search.size, dim)),
-            (clock := clock + 1) % (MOVES + 1) == 0,
-        )
-        own, end = (
-            (size * noise.crossing, max(level * math.exp(-gap), 1)) if down else (size, level)
-        )
-        proposals = math.sqrt(1 - own**2) * states + own * normals()
-        proposals[:, dim - unmoved :] = states[:, dim - unmoved :]
-        inside = search.test(end * proposals)[1]
-        if not down:
-            states = np.where(inside[:, None], proposals, states)
-            size = float(adapted(size, inside.mean(), _GAIN))
-            continue
-        gap = corrected_gap(gap, inside.mean())
-        states, level = (proposals[inside], end) if inside.any() else (states, level)
-    return np.reshape([point for _, point in search.kept.values()], (-1, dim))
+        states, size, gap, rng = np.array(found), FIRST_SIZE, math.log(noise.stride) / 8, keys.rng()
+        most_work, calls = self.work / _COUNTING_SHARE, (MOVES + 1) * evaluator.batch
+        while len(states) and level > 1 and self.work < most_work and not budget.refuses(calls):
+            states = np.resize(states, (min(_CHAINS, evaluator.batch), noise.dim))
+            inside = functools.partial(self._inside, level)
+            states, size = adaptive_chains(
+                rng, inside, states, size, budget, steps=MOVES, gain=_GAIN, unmoved=unmoved
+            )
+            survived = self._inside(lower := max(level * math.exp(-gap), 1), states)
+            gap = corrected_gap(gap, survived.mean())
+            states, level = (states[survived], lower) if survived.any() else (states, level)
+        return np.reshape([point for _, point in self.kept.values()], (-1, noise.dim))

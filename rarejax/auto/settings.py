@@ -8,13 +8,9 @@ from .gradient_settings import GradientSettings
 
 # Fields of release 0.2, which keep their places so that its programs run.
 _RETIRED = (
-    "checking_populations",
-    "checking_work",
-    "lonely",
-    "contradiction",
-    "leads",
+    "large_remainder", "checking_populations", "checking_work", "lonely", "contradiction", "leads",
     "suspicion",
-)
+)  # fmt: skip
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +83,6 @@ class Settings:
     chains: tuple[int, int] = (32, 256)
     """In a population, if the remainder is small and if it is not. Large ones are less skewed."""
     large_remainder: float = 0.75
-    """Over this share, chains may pass through covered states, and only failures are weighed."""
     negligible: float = 0.02
     """A level this much rarer than the covered part bounds the remainder, and the pilot ends."""
     fewest_populations: int = 8
@@ -118,17 +113,14 @@ class Settings:
 
     # The check under raised noise, which needs no score.
     raised_failures: int = 0
-    """Failures to meet there; 0 leaves the check out. A missed region must be one of them."""
+    """The most failures to meet there; 0 leaves the check out."""
     raised_work: float = math.inf
     """The most work that it may take, in the event's unit."""
 
     def __post_init__(self) -> None:
         for name in _RETIRED:
             if getattr(self, name) != getattr(Settings, name):
-                message = (
-                    f"`{name}` has no effect. `raised_failures` sizes the check of the search."
-                )
-                warnings.warn(message, DeprecationWarning, stacklevel=3)
+                warnings.warn(f"`{name}` has no effect.", DeprecationWarning, stacklevel=3)
         if self.batch < 1 or self.batch & (self.batch - 1):
             raise ValueError(f"`batch` is {self.batch}. It must be a power of two.")
         if not 0 < self.survival < 1:

@@ -51,6 +51,11 @@ class StoppingRule:
         wanted = most * min(2 * share, 1)
         return min(2 ** math.ceil(math.log2(max(wanted, least))), self.settings.batch)
 
+    def next_chains(self, tally: Tally) -> int:
+        """If all populations have died, as on the plateaus of a discrete channel, the most."""
+        died = self._has_populations(tally) and not tally.remainder.survivors
+        return min(self.settings.chains[1], self.settings.batch) if died else self.chains
+
     @property
     def _is_beyond_splitting(self) -> bool:
         """A pilot gives up at 1e-100. Far below that, splitting cannot bound the remainder."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +10,9 @@ from ..core.estimate import Estimate
 from ..core.logspace import log_ratio, log_sum
 from ..estimators.direct import KEPT_HITS
 from ..estimators.stages import Stages
+from ..runner.draws import Draws
 from ..runner.encoding import storable
 from ..runner.splitting import Populations
-from .draws import Draws
 
 RULE_OF_THREE = 3  # With no success in n trials, the chance is under 3 / n at the 95 % level.
 
@@ -56,18 +57,16 @@ class Tally:
             rows = np.flatnonzero(hit)[: KEPT_HITS - len(failures)]
             failures = np.concatenate([failures, batch.points[rows]])
         covered = Estimate.pool([self.covered, batch.estimate(log_cap)])
-        new = dataclasses.replace(
-            self, covered=covered, log_sums=log_sums, failures=failures, batches=self.batches + 1
-        )
         over = np.append(log_weights[~hit].astype(float), self.log_overflow_sum)
-        new, row = (
-            dataclasses.replace(new, log_overflow_sum=float(log_sum(over))),
-            int(np.argmax(log_weights)),
-        )
-        if not log_weights[row] > max(log_cap, self.log_overflow):
-            return new
+        new: dict[str, Any] = {
+            "batches": self.batches + 1,
+            "log_overflow_sum": float(log_sum(over)),
+        }
+        if (largest := float(log_weights.max())) > max(log_cap, self.log_overflow):
+            place = self.batches, int(np.argmax(log_weights))
+            new |= {"log_overflow": largest, "overflow_failure": place}
         return dataclasses.replace(
-            new, log_overflow=float(log_weights[row]), overflow_failure=(self.batches, row)
+            self, covered=covered, log_sums=log_sums, failures=failures, **new
         )
 
     def with_populations(self, batch: Populations) -> "Tally":

@@ -10,10 +10,12 @@ import math
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Key, UInt32
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_FAR_APART = (0x9E3779B9, 0x7F4A7C15)  # The golden ratio's digits, whose multiples spread evenly.
 # Padé's approximant to sin(x) / x, in x² from the highest power. XLA's own sine is not vectorized.
 _SINE = (
     (-479249 / 11511339840, 34911 / 7613320, -29593 / 207636, 1.0),
@@ -74,6 +76,21 @@ def beside(key: Key[Array, ""], first: ArrayLike, second: ArrayLike = 0) -> Key[
     """
     offsets = jnp.stack([jnp.asarray(x).astype(jnp.uint32) for x in (first, second)])
     return jr.wrap_key_data(jr.key_data(key) + offsets, impl=jr.key_impl(key))
+
+
+def keys_beside(key: Key[Array, ""], count: int) -> Key[Array, " count"]:
+    """`beside(key, i)` for each `i`. The key must be random, and not a small seed."""
+    return jax.vmap(beside, (None, 0))(key, jnp.arange(count, dtype=jnp.uint32))
+
+
+def second_key(key: Key[Array, ""]) -> Key[Array, ""]:
+    """A key for a function's second stream. It lies far from all seeds and `keys_beside`."""
+    return beside(key, *np.array(_FAR_APART, np.uint32))
+
+
+def uniform(key: Key[Array, ""], shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+    """Uniform numbers in [0, 1), which compile far sooner than JAX's own."""
+    return unit(words(key, shape)[0])
 
 
 def replica_keys(key: Key[Array, ""], count: int, first: int | Array = 0) -> Key[Array, " count"]:

@@ -5,24 +5,25 @@ state of a chain counts towards the next level, as in subset simulation (Au and 
 of them may be the one that goes on. With levels that were fixed beforehand it is unbiased.
 
 A step is cut in two around the evaluation of the event, which so need not be compiled into it.
-The chains of a batch move alike. Only `advance` sees that they form populations, side by side.
+The chains of a batch move alike. Only `resample` sees that they form populations, side by side. It
+runs on the host, so populations of any size share the same compiled programs.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.random as jr
-from jax import lax
-from jaxtyping import Array, Bool, Float, Key, UInt32
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, Key, UInt32
 
+from ..core import trees
 from ..core.cost import Cost
 from ..core.event import Outcome
 from ..core.keys import as_key
-from ..core.noise import normal, replica_keys
+from ..core.noise import beside, keys_beside
 from ..core.path import AbstractTarget, Point
 from ..kernels.base import AbstractKernel
-from .chains import Chains, moved, next_generation, offered
+from .chains import Chains, moved, offered
 
 
 class Stage(NamedTuple):
@@ -32,15 +33,24 @@ class Stage(NamedTuple):
     level: Float[Array, ""]  # The chains stay at this score or above.
     next_level: Float[Array, ""]
     step_scale: Float[Array, ""]
-    excluded_score: Float[
-        Array, ""
-    ]  # -inf bars an excluded state, and `level` only stops it passing.
+    # The score of an excluded state. -inf bars it, and `level` only stops it from passing.
+    excluded_score: Float[Array, ""]
 
 
 class States(NamedTuple):
     position: Float[Array, "chains dim"]
     score: Float[Array, " chains"]
     losses: Float[Array, "chains losses"]
+
+
+class Report(NamedTuple):
+    """What each chain saw in a stage."""
+
+    passed: Int[np.ndarray, " chains"]  # Its states that reached the next level,
+    losses: Float[np.ndarray, "chains losses"]  # and the sum of their losses.
+    accepted: Int[np.ndarray, " chains"]
+    score: Float[np.ndarray, " chains"]  # Of its last state.
+    cost: Cost
 
 
 class Walk(NamedTuple):
@@ -54,22 +64,9 @@ class Walk(NamedTuple):
     def starting_at(self, states: States | None) -> "Walk":
         return self._replace(chains=self.chains._replace(current=states, kept=states))
 
-
-class Generation(NamedTuple):
-    """What the populations of a batch carry from one stage to the next."""
-
-    states: States
-    log_constants: Float[Array, " populations"]  # Each one's estimate of its level's probability.
-
-
-class Report(NamedTuple):
-    """What the populations of a batch saw at one stage."""
-
-    log_constants: Float[Array, " populations"]  # At the next level.
-    log_ratios: Float[Array, " populations"]  # The share of states that passed it.
-    log_losses: Float[Array, "populations losses"]  # Their integrals over the next level's set.
-    accepted: Float[Array, " populations"]  # Moves of a chain, on average.
-    cost: Cost  # Of each chain.
+    def report(self) -> Report:
+        own = self.chains
+        return Report._make([own.passed, self.losses, own.accepted, own.current.score, self.cost])
 
 
 class _StandardNormal(AbstractTarget):
@@ -80,7 +77,7 @@ class _StandardNormal(AbstractTarget):
 
 
 def _step_key(stage: Stage, walk: Walk, purpose: int) -> Key[Array, ""]:
-    return jr.fold_in(as_key(stage.key), 2 * walk.steps + purpose)
+    return beside(as_key(stage.key), 0, 2 * walk.steps + purpose)
 
 
 def no_walk(size: int, dim: int, losses: int) -> Walk:
@@ -98,12 +95,7 @@ def propose(kernel: AbstractKernel, stage: Stage, walk: Walk) -> Float[Array, "c
     def one(key: Array, position: Array) -> Array:
         return kernel.step(key, target(position), target)[0].position
 
-    return jax.vmap(one)(replica_keys(_step_key(stage, walk, 0), len(positions)), positions)
-
-
-def draw(stage: Stage, walk: Walk) -> Float[Array, "chains dim"]:
-    """Independent proposals, for the first stage."""
-    return normal(_step_key(stage, walk, 0), walk.chains.current.position.shape)
+    return jax.vmap(one)(keys_beside(_step_key(stage, walk, 0), len(positions)), positions)
 
 
 def accept(
@@ -126,27 +118,22 @@ def accept(
     )
 
 
-def advance(
-    keys: UInt32[Array, "populations 2"], walk: Walk, log_constants: Float[Array, " populations"]
-) -> tuple[Generation, Report]:
-    """End a stage: resample each population in proportion to its chains' states that passed.
+def resample(
+    rng: np.random.Generator, passed: Int[np.ndarray, "populations chains"]
+) -> Int[np.ndarray, " populations*chains"]:
+    """The parent of each chain, drawn within its population in proportion to `passed`.
 
-    A population is a run of neighbouring chains. One that has died stays dead, and where it is.
+    This is systematic resampling (Kitagawa, 1996) in whole numbers, so no rounding can choose a
+    chain that did not pass. A population in which none passed stays where it is.
     """
-    count = len(log_constants)
+    size = passed.shape[1]
+    passed = np.where(passed.any(axis=1, keepdims=True), passed, 1).astype(np.int64)
+    totals = passed.sum(axis=1, keepdims=True)
+    teeth = (np.arange(size) * totals + rng.integers(totals)) // size
+    teeth += np.cumsum(totals, axis=0) - totals
+    return np.searchsorted(np.cumsum(passed), teeth.ravel(), "right").astype(np.int32)
 
-    def one(key: Array, chains: Chains, losses: Array, log_constant: Array) -> tuple:
-        shares = jnp.where(log_constant > -jnp.inf, chains.passed / walk.steps, 0)
-        children, log_ratio = next_generation(as_key(key), chains, jnp.log(shares))
-        log_losses = log_constant + jnp.log(losses.mean(axis=0) / walk.steps)
-        accepted = chains.accepted.mean(dtype=float)
-        return children.current, log_constant + log_ratio, log_ratio, log_losses, accepted
 
-    def apart(leaf: Array) -> Array:
-        return leaf.reshape(count, len(leaf) // count, *leaf.shape[1:])
-
-    chains, losses = jax.tree.map(apart, (walk.chains, walk.losses))
-    states, *seen = jax.vmap(one)(keys, chains, losses, log_constants)
-    report = Report._make([*seen, walk.cost])
-    states = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), states)
-    return Generation(states, report.log_constants), report
+def children(walk: Walk, parents: Int[Array, " chains"]) -> States:
+    """The states in which the next stage begins."""
+    return trees.index(walk.chains.kept, parents)

@@ -2,11 +2,11 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-import jax.random as jr
 from jaxtyping import Array, ArrayLike, Float, Key
 
 from ..core import trees
-from ..core.noise import normal
+from ..core.keys import as_key
+from ..core.noise import normal, second_key, uniform
 from ..core.path import AbstractTarget, Point
 from .base import AbstractKernel, StepInfo
 from .metropolis import flatten_reals
@@ -42,13 +42,13 @@ class CrankNicolson(AbstractKernel):
     def step(
         self, key: Key[Array, ""], point: Point, target: AbstractTarget
     ) -> tuple[Point, StepInfo]:
-        noise_key, choice_key = jr.split(key)
-        jitter, chance = jr.uniform(choice_key, (2,))
+        key = as_key(key)
+        jitter, chance = uniform(second_key(key), (2,))
         size = jnp.minimum(self.step_size * self.spread ** (2 * jitter - 1), 1)
         old, restore = point.position, lambda vector: vector
         if not eqx.is_inexact_array(old):
             old, restore = flatten_reals(old)
-        new = jnp.sqrt(1 - size**2) * old + size * normal(noise_key, old.shape)
+        new = jnp.sqrt(1 - size**2) * old + size * normal(key, old.shape)
         proposal = target(restore(new))
         gain = proposal.log_factor - point.log_factor
         if not target.gaussian:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import log_ndtr
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Float, Int, Key
 
 from .mixture import AbstractMixture, Mixture
 
@@ -30,8 +30,8 @@ class BernoulliMixture(AbstractMixture):
     def with_plain(self, plain: Mixture) -> "BernoulliMixture":
         return BernoulliMixture(plain, self.threshold)
 
-    def sample(self, key: Key[Array, ""]) -> Float[Array, " dim"]:
-        return self.mixture.sample(key)
+    def sample_component(self, key: Key[Array, ""], i: Int[Array, ""]) -> Float[Array, " dim"]:
+        return self.mixture.sample_component(key, i)
 
     def statistics(self, points: Float[Array, "batch dim"]) -> Float[Array, "batch dim"]:
         return (points < self.threshold).astype(points.dtype)

@@ -47,9 +47,16 @@ class AbstractMixture(AbstractProposal):
     def linear_form(self) -> tuple["Mixture", Float[Array, ""] | float]:
         """A Gaussian mixture whose log ratio at the statistics is this one's, less an offset."""
 
+    @abc.abstractmethod
+    def sample_component(self, key: Key[Array, ""], i: Int[Array, ""]) -> Float[Array, " dim"]:
+        """One draw from component `i`."""
+
     def choose(self, key: Key[Array, ""]) -> Int[Array, ""]:
         """The component that `sample` draws from with this key."""
         return _draw_index(jr.split(key)[0], self.plain.log_weights)
+
+    def sample(self, key: Key[Array, ""]) -> Float[Array, " dim"]:
+        return self.sample_component(jr.split(key)[1], self.choose(key))
 
     def log_ratios(self, points: Float[Array, "batch dim"]) -> Float[Array, " batch"]:
         linear, offset = self.linear_form()
@@ -142,9 +149,6 @@ class Mixture(AbstractMixture):
 
     def linear_form(self) -> tuple["Mixture", float]:
         return self, 0.0
-
-    def sample(self, key: Key[Array, ""]) -> Float[Array, " dim"]:
-        return self.sample_component(jr.split(key)[1], self.choose(key))
 
     def sample_component(self, key: Key[Array, ""], i: Int[Array, ""]) -> Float[Array, " dim"]:
         noise, shift, indices = normal(key, self.dim), self.shifts[i], self.indices[i]

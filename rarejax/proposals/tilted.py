@@ -142,9 +142,8 @@ class TiltedMixture(AbstractMixture):
             (plain, linear, log_scale, tilts),
         )
 
-    def sample(self, key: Key[Array, ""]) -> Float[Array, " dim"]:
-        i = self.choose(key)
-        noise_key, slot_key = jr.split(jr.split(key)[1])
+    def sample_component(self, key: Key[Array, ""], i: Int[Array, ""]) -> Float[Array, " dim"]:
+        noise_key, slot_key = jr.split(key)
         indices, tilts = self.mixture.indices[i], self.tilts[i]
         among, within = jr.uniform(slot_key, (2, len(indices)))
         cell = jnp.sum(self.cumulative[tilts] <= among[:, None], axis=1)

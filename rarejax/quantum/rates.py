@@ -16,6 +16,7 @@ import numpy as np
 from .. import __version__
 from ..core.estimate import Estimate
 from ..core.keys import as_key
+from ..core.tracing import host_driver
 from ..runner.budget import Budget
 from ..runner.journal import Journal
 from ..runner.results import opened, store
@@ -128,6 +129,7 @@ def logical_rate_report(
     return result
 
 
+@host_driver()
 def logical_error_rate(
     key: Any,
     circuit_or_dem: Any,

@@ -10,13 +10,13 @@ from jaxtyping import Array, Float, Key
 from scipy.special import log_ndtr
 
 from ..auto import AbstractFinder, Settings
-from ..auto.draws import collect_failures, draws
 from ..auto.failures import WeightedFailures, relaxed
 from ..auto.plan import Fit
 from ..core.keys import host_generator
 from ..core.logspace import log_sum
 from ..proposals.components import Components
 from ..runner.budget import Budget
+from ..runner.draws import collect_failures, draws
 from ..runner.evaluator import Evaluator
 from .design_points import DesignPoints
 from .host_evaluator import HostEvaluator

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Key
 
 from ..auto import Auto
-from ..auto.draws import draws
 from ..auto.method import Result
 from ..auto.plan import Fit, Plan
 from ..auto.tally import Tally
@@ -20,6 +19,7 @@ from ..core.status import Objection
 from ..estimators.covered import add_parts
 from ..proposals.components import Components
 from ..runner.budget import Budget
+from ..runner.draws import draws
 from ..runner.gather import run_until
 from .finder import DesignPointFinder
 from .host_evaluator import HostEvaluator, HostEvent

@@ -8,12 +8,12 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Key
 
-from ..auto.draws import draws
 from ..auto.method import Result
 from ..core.keys import host_generator
 from ..core.logspace import log_sum
 from ..proposals.components import Components
 from ..runner.budget import Budget
+from ..runner.draws import draws
 from .method import AutoForLimitStates
 from .result import Solution, regions_of
 from .samples import Part, Sample, thinned

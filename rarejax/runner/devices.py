@@ -29,7 +29,12 @@ _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_use_fusion_emitters": False,  # The older emitters compile in half the time.
 }
+# A run has about a dozen programs, of 4 MB and 70 memory maps each. Without a limit, a loop over
+# codes would use up a process's maps after some 80 sizes, and abort.
+_KEPT_PROGRAMS = 128
+_lookup = threading.Lock()  # Or two workers might each compile a program of their own.
 
 
 def _cores() -> int:
@@ -106,9 +111,28 @@ def _separated(function: Callable[..., Any]) -> tuple[Any, list[Any]]:
     return (rest, structure), leaves
 
 
-@functools.cache
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.jit(function, static_argnums=0, compiler_options=compiler_options())
+@functools.lru_cache(maxsize=_KEPT_PROGRAMS)
+def _compiled(function: Callable[..., Any], static: Any, shapes: tuple) -> Callable[..., Any]:
+    """JAX keeps a program as long as its function lives, so each gets a function of its own."""
+
+    def program(*inputs: Any) -> Any:
+        return function(static, *inputs)
+
+    return jax.jit(program, compiler_options=compiler_options())
+
+
+def _on_first_use(function: Callable[..., Any], static: Any) -> Callable[..., Any]:
+    """`function(static, *inputs)`, compiled. The program is looked up at the first call."""
+    found: list[Callable[..., Any]] = []
+
+    def run(*inputs: Any) -> Any:
+        if not found:
+            with _lookup:
+                shapes = tuple(map(np.shape, jax.tree.leaves(inputs)))
+                found.append(_compiled(function, static, shapes))
+        return found[0](*inputs)
+
+    return run
 
 
 def local_workers() -> int:
@@ -134,11 +158,12 @@ def on_own_device(function: Callable[..., Any]) -> Callable[..., Any]:
     It is a Module or an `eqx.Partial`. CPU cores share one device, and so one compilation.
     """
     static, arrays = _separated(function)
+    compiled = _on_first_use(_call, static)
     placed = functools.cache(lambda _: [jax.numpy.array(leaf) for leaf in arrays])
 
     def run(*inputs: Any) -> Any:
         with jax.default_device(device := getattr(_own, "device", None) or jax.local_devices()[0]):
-            return _compiled(_call)(static, placed(device), *inputs)
+            return compiled(placed(device), *inputs)
 
     return run
 
@@ -222,7 +247,7 @@ class _Threads(AbstractTeam):
 
     def program(self, function: Callable[..., Any]) -> Callable[..., Resident]:
         static, arrays = _separated(function)
-        run = functools.partial(_compiled(_call), static, jax.device_put(arrays))
+        run = functools.partial(_on_first_use(_call, static), jax.device_put(arrays))
         if _cpu_backend():  # The thread is the worker. An accelerator has a queue of its own.
             return functools.partial(self.pick, lambda *inputs: jax.block_until_ready(run(*inputs)))
         return functools.partial(self.pick, run)
@@ -293,7 +318,7 @@ class _Devices(AbstractTeam):
         static, arrays = _separated(function)
         if not hosts.several():
             arrays = jax.device_put(arrays, NamedSharding(_sharding().mesh, PartitionSpec()))
-        return functools.partial(_compiled(_call_sharded), static, arrays)
+        return functools.partial(_on_first_use(_call_sharded, static), arrays)
 
     def pick(self, select: Callable[..., Any], *values: Resident) -> Resident:
         return select(*values)
@@ -327,7 +352,8 @@ def call(function: Callable[[Any], Any], item: Any) -> Any:
     """`function(item)`, compiled as `spread` compiles it, on one device. Returns NumPy arrays."""
     if hosts.several():  # Devices may round differently, so all processes take one's result.
         return spread(eqx.Partial(_ignoring, function, item), [np.int32(0)])[0]
-    return jax.device_get(_compiled(_call)(*_separated(function), item))
+    static, arrays = _separated(function)
+    return jax.device_get(_on_first_use(_call, static)(arrays, item))
 
 
 def spread(function: Callable[[Any], Any], items: list[Any]) -> list[Any]:

@@ -10,11 +10,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Key, UInt32
 
 from ..core import trees
 from ..core.cost import Cost
 from ..core.event import AbstractEvent, Outcome
+from ..core.keys import as_key, host_generator
+from ..core.noise import normal
 from ..core.status import Objection
 from .budget import Budget
 from .devices import Resident, team
@@ -32,6 +34,27 @@ def cost_fields(cost: Cost) -> dict[str, Any]:
         "work": int(np.sum(cost.work)),
         "flags": int(Objection.NAN) * bool(np.any(cost.nans)),
     }
+
+
+class HostKeys:
+    """Random streams with numbers for names, made on the host.
+
+    JAX's cipher takes longer to compile than all else in a small program, so those get raw keys.
+    Names that differ only by trailing zeros give the same stream.
+    """
+
+    def __init__(self, key: Key[Array, ""]):
+        self._seed = int(host_generator(key).integers(2**63))
+
+    def raw(self, *numbers: int) -> UInt32[np.ndarray, " 2"]:
+        return np.random.SeedSequence([self._seed, *numbers]).generate_state(2)
+
+    def rng(self, *numbers: int) -> np.random.Generator:
+        return np.random.default_rng([self._seed, *numbers])
+
+
+def _normals(shape: tuple[int, int], item: tuple[Array, Array]) -> Array:
+    return item[1] * normal(as_key(item[0]), shape)
 
 
 def _examine(event: AbstractEvent, noise: Array, level: Array) -> tuple[Outcome, Array]:
@@ -57,6 +80,11 @@ class Evaluator:
     def __call__(self, noise: Resident, level: Resident | None = None) -> Resident:
         """`event.examine` of each row: a pair of outcomes and evidence."""
         return self._program(noise, self._uncensored if level is None else level)
+
+    @functools.cached_property
+    def normals(self) -> Callable[[Resident], Resident]:
+        """From pairs of a raw key and a standard deviation to batches of noise."""
+        return self.team.program(eqx.Partial(_normals, (self.batch, self.event.dim)))
 
     @functools.cached_property
     def _shapes(self) -> Outcome:

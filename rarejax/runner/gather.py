@@ -13,6 +13,7 @@ from jaxtyping import Array, Key
 from ..core.arguments import checked
 from ..core.estimate import Estimate
 from ..core.status import CURED_BY_SAMPLES, Objection
+from ..core.tracing import host_driver
 from .budget import Budget
 from .devices import team
 
@@ -65,6 +66,7 @@ def is_settled(estimate: Estimate, rel_error: float) -> bool:
     return not estimate.objections & CURED_BY_SAMPLES
 
 
+@host_driver()
 def gather(
     stream: Iterable[Estimate],
     budget: Budget,

@@ -1,9 +1,9 @@
 """A pilot run of waste-free splitting, which chooses its levels and step sizes."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 from jaxtyping import Float
@@ -11,14 +11,12 @@ from jaxtyping import Float
 from ..core.ladder import Ladder
 from ..core.logspace import log_mean
 from ..estimators.chains import ACCEPTANCE, adapted
-from ..estimators.waste_free import States
 from .budget import Budget
-from .devices import Resident
 from .pilot import LOG_FLOOR
-from .splitting import Splitting, Turn
+from .splitting import Covered, Splitting, Turn
 
 _LEAST_ACCEPTANCE = 0.1  # With less, most chains would not move at all at a level.
-_GAIN = 1.5  # Three corrections at a level can halve the step, which is more than a level needs.
+_GAIN = 2.0  # Two corrections at a level can halve the step, which is more than a level needs.
 PILOT_BATCHES = 2  # Not the number of workers, on which no result may depend.
 _PATIENCE = 6  # Stages to spend on a plateau of the score before giving up.
 _MOST_STAGES = 255
@@ -58,47 +56,39 @@ class _Pilot:
         self.splitting, self.budget, self.team = splitting, budget, splitting.team
         numbers, width = list(range(PILOT_BATCHES)), self.team.width
         self.rounds = [numbers[i : i + width] for i in numbers[::width]]
-        self.generations = [splitting.unborn(1)] * len(self.rounds)
-        self.log_constants = np.zeros(PILOT_BATCHES)
-        self.turns = 0
+        self.states = [splitting.unborn] * len(self.rounds)
+        self.log_constants, self.turns = np.zeros(PILOT_BATCHES), 0
 
-    def _gathered(self, values: Iterable[Resident]) -> list[Any]:
-        """The value of each batch on the host, from those of each round."""
-        pairs = zip(self.rounds, map(self.team.collect, values), strict=True)
-        return [x for own, some in pairs for x in some[: len(own)]]
+    def of_living(self, batches: Iterable[np.ndarray]) -> np.ndarray:
+        return np.concatenate(np.array(list(batches))[self.log_constants > -np.inf])
 
-    def of_living(self, select: Callable[[States], Any]) -> np.ndarray:
-        parts = (self.team.pick(lambda own: select(own.states), each) for each in self.generations)
-        return np.concatenate(np.array(self._gathered(parts))[self.log_constants > -np.inf])
+    def positions(self) -> np.ndarray:
+        found = (self.team.collect(self.team.pick(lambda x: x.position, s)) for s in self.states)
+        pairs = zip(self.rounds, found, strict=True)
+        return self.of_living(x for own, some in pairs for x in some[: len(own)])
 
-    def move(
-        self,
-        levels: tuple[float, float],
-        scale: float,
-        steps: int,
-        horizon: float,
-        rescoring: bool = False,
-        climbing: bool = False,
-    ) -> tuple[bool, float]:
-        """Whether the populations went up to the next level, and the acceptance rate.
+    def move(self, turn: Turn) -> tuple[bool, float, np.ndarray]:
+        """Whether the populations went up, the acceptance rate, and their scores before that.
 
-        They do so if they are `climbing` and any state passed.
+        They go up if the turn has a higher next level, and any state passed it.
         """
-        settings = levels, scale, steps + rescoring, horizon, rescoring
-        ascents = [
-            self.splitting.ascend(Turn(own, self.turns, 1), generation, *settings)
-            for own, generation in zip(self.rounds, self.generations, strict=True)
-        ]
-        self.turns += 1
-        reports = self._gathered(ascent.report for ascent in ascents)
+        splitting, self.turns = self.splitting, self.turns + 1
+        turns = [turn._replace(batches=own, number=self.turns) for own in self.rounds]
+        walks = list(map(splitting.walk, turns, self.states))
+        by_round = list(map(splitting.reports, turns, walks))
+        reports = list(itertools.chain(*by_round))
         for report in reports:
             self.budget.charge(report.cost)
-        accepted = np.concatenate([each.accepted for each in reports])[self.log_constants > -np.inf]
-        log_constants = np.concatenate([each.log_constants for each in reports], dtype=float)
-        if climbed := climbing and bool(np.any(log_constants > -np.inf)):
-            self.log_constants = log_constants
-        self.generations = [ascent.higher if climbed else ascent.level for ascent in ascents]
-        return climbed, (float(accepted.mean()) - rescoring) / steps
+        accepted = self.of_living(each.accepted for each in reports).mean() - turn.rescoring
+        scores = self.of_living(each.score for each in reports)
+        with np.errstate(divide="ignore"):
+            logs = self.log_constants + np.log([x.passed.mean() / turn.steps for x in reports])
+        if climbed := turn.next_level > turn.level and bool(np.any(logs > -np.inf)):
+            self.log_constants, sizes = logs, itertools.repeat(splitting.evaluator.batch)
+            self.states = list(map(splitting.children, turns, walks, by_round, sizes))
+        else:
+            self.states = [self.team.pick(lambda own: own.chains.current, x) for x in walks]
+        return climbed, float(accepted) / (turn.steps - turn.rescoring), scores
 
 
 def choose_levels(
@@ -113,34 +103,34 @@ def choose_levels(
     """Levels that each keep the share `survival`, for chains of `steps` states at each.
 
     It gives up on a plateau, when the probability falls under `exp(log_floor)`, or when the budget
-    runs out. With `like`, the ladder of a similar event, step sizes begin from that one's and need
-    less tuning.
+    runs out. With `like`, the ladder of a similar event, step sizes begin from that one's.
     """
     pilot, censors = _Pilot(splitting, budget), splitting.evaluator.event.censors
-    chains, part = PILOT_BATCHES * splitting.evaluator.batch, max(steps // 4, 1)
+    chains, part = PILOT_BATCHES * splitting.evaluator.batch, max(3 * steps // 8, 1)
     level, scale, typical, stalls, log_constant = -math.inf, 1.0, -math.inf, 0, 0.0
-    etas, scales, logs = [level], [scale], [log_constant]
+    etas, scales, logs, covered = [level], [scale], [log_constant], Covered.IGNORED
     while (
         level < 0 and stalls <= _PATIENCE and len(etas) < _MOST_STAGES and log_constant > log_floor
     ):
-        if budget.refuses((4 * part + 1) * chains):
+        if budget.refuses((2 * part + 1) * chains):
             break
         budget.show(f"pilot, stage {len(etas)}")
         first = len(etas) == 1
         horizon = 0.0 if first else min(level + _FORESIGHT * max(level - typical, 1), 0)
-        unknown = level, -float(np.finfo(np.float32).max) if first else math.inf  # All get weighed.
-        for turn in range(1 if first or like is not None else 2):
-            _, acceptance = pilot.move(
-                unknown, scale, 1 if first else part, horizon, censors and not (first or turn)
-            )
-            scale = scale if first else _adapted(scale, acceptance)
-        scores = pilot.of_living(lambda states: states.score)
+        covered = covered if stalls else splitting.covered_at(log_constant, covered)
+        rescoring = not first and (censors or covered is Covered.HELD_BACK)
+        length = 1 if first else part + rescoring
+        turn = Turn([], 0, level, level, scale, length, horizon, rescoring, covered)
+        _, acceptance, scores = pilot.move(turn)
+        scale = scale if first else _adapted(scale, acceptance)
         typical = float(np.median(scores)) if first else typical
         higher = _next_level(scores, level, survival)
         stalls = 0 if higher > level else stalls + 1
         if stalls:
             continue
-        climbed, acceptance = pilot.move((level, higher), scale, 2 * part, horizon, climbing=True)
+        # Scores need be exact only up to the next level now, which a decoder reaches sooner.
+        turn = turn._replace(next_level=higher, step_scale=scale, steps=part, rescoring=False)
+        climbed, acceptance, _ = pilot.move(turn._replace(horizon=higher))
         if not climbed:
             break
         scales[-1] = scale = scale if first else _adapted(scale, acceptance)
@@ -156,7 +146,7 @@ def choose_levels(
     ladder = Ladder(np.array(etas), steps, np.array(scales), np.diff(logs, prepend=0.0))
     points = np.zeros((0, splitting.evaluator.event.dim), np.float32)
     if pilot.turns:
-        points = pilot.of_living(lambda states: states.position)
+        points = pilot.positions()
     return Survey(ladder, level >= 0, log_constant, points)
 
 

@@ -14,6 +14,7 @@ from ..core.arguments import checked
 from ..core.cost import Cost
 from ..core.ladder import Ladder
 from ..core.path import AbstractPath, Point
+from ..core.tracing import host_driver
 from ..estimators.adaptive import Rung, Scout
 from ..kernels.base import AbstractKernel
 from .budget import Budget
@@ -57,6 +58,7 @@ def _lengths(steps: np.ndarray, survival: float) -> np.ndarray:
     return np.ceil(independent * np.append(steps[1], steps[1:]))
 
 
+@host_driver()
 @checked
 def tune_ladder(
     key: Key[Array, ""],

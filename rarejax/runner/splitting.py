@@ -1,13 +1,12 @@
 """Waste-free splitting from the host: populations that climb a ladder of levels.
 
 A batch of chains stays on its device and holds many populations side by side. Once a stage, a
-short report comes to the host, which keeps the budget and the diagnostics.
+short report comes to the host, which resamples, and keeps the budget and the diagnostics.
 """
 
-import functools
+import enum
 import itertools
 import math
-import operator
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -17,20 +16,21 @@ from jaxtyping import Array, Float, Key
 
 from ..core.estimate import Estimate
 from ..core.event import Outcome
-from ..core.keys import host_generator
 from ..core.ladder import Ladder
 from ..core.logspace import log_ratio, log_sum
 from ..core.status import Objection
 from ..estimators import waste_free
 from ..estimators.direct import KEPT_HITS
 from ..estimators.stages import Stages
-from ..estimators.waste_free import Generation, Report, Stage, Walk
+from ..estimators.waste_free import Report, Stage, States, Walk
 from ..kernels.base import AbstractKernel
 from .budget import Budget
 from .devices import Resident
-from .evaluator import Evaluator, real
+from .evaluator import Evaluator, HostKeys, real
 
-_KIN = 32  # Neighbouring chains of a population, which mostly end on the same failure.
+# States whose weight is under a cap c have a probability of at most c in all. So a level that is
+# this many times likelier loses next to nothing to them, and its states need not be weighed.
+_LOG_FAR_ABOVE_CAP = math.log(100)
 
 # From resident noise, scores and a least score: log importance weights, where the score reaches it.
 Weigh = Callable[[Resident, Resident, Resident], Resident]
@@ -41,7 +41,28 @@ class Populations(NamedTuple):
 
     estimate: Estimate
     failures: Float[np.ndarray, "failures dim"]  # A few, from the heaviest population.
-    ends: Float[np.ndarray, "ends dim"]  # A few from each of the first that survived.
+
+
+class Covered(enum.Enum):
+    """What a stage does with the states whose weight is at most the cap, in order of the stages."""
+
+    IGNORED = enum.auto()
+    HELD_BACK = enum.auto()  # Chains may visit them, but they do not pass to the next level.
+    BARRED = enum.auto()
+
+
+class Turn(NamedTuple):
+    """A stage of some batches. `batches` and `number` fix its random numbers."""
+
+    batches: list[int]  # A number for each worker.
+    number: int
+    level: float
+    next_level: float
+    step_scale: float
+    steps: int  # States of each chain.
+    horizon: float  # Scores are exact up to here.
+    rescoring: bool  # The first state is the present one, evaluated again.
+    covered: Covered
 
 
 def _accept(stage: Stage, walk: Walk, noise: Array, found: Outcome, weighed: tuple) -> Walk:
@@ -54,28 +75,8 @@ def _no_walk(size: int, dim: int, losses: int, _: Array) -> Walk:
     return waste_free.no_walk(size, dim, losses)
 
 
-def _rows(generation: Generation, rows: Array) -> Array:
-    return generation.states.position[rows]
-
-
-def _generation(walk: Walk, log_constants: Array) -> Generation:
-    return Generation(walk.chains.current, log_constants)
-
-
-class Turn(NamedTuple):
-    """Where a stage stands in a run. It fixes the stage's random numbers."""
-
-    batches: list[int]  # A number for each worker.
-    number: int
-    populations: int  # In a batch.
-
-
-class Ascent(NamedTuple):
-    """The resident outcome of one stage."""
-
-    higher: Resident  # The `Generation` at the next level.
-    level: Resident  # The same populations if they stay at this one, which only a pilot does.
-    report: Resident
+def _rows(states: States, rows: Array) -> Array:
+    return states.position[rows]
 
 
 class Splitting:
@@ -84,9 +85,7 @@ class Splitting:
     Args:
         key: Use another for the pilot than for the estimate.
         kernel: Reversible for N(0, I), with the largest step size to try.
-        weigh: If given, states whose log weight is at most `log_cap` are left out of every level.
-        late: Leave them out of the last level only. That spares most of the weighing, and costs
-            little if they are a small share of the failures.
+        weigh: If given, failures whose log weight is at most `log_cap` are left out.
     """
 
     def __init__(
@@ -96,94 +95,78 @@ class Splitting:
         kernel: AbstractKernel,
         weigh: Weigh | None = None,
         log_cap: float = -math.inf,
-        late: bool = False,
     ):
         if not kernel.reversible:
             raise ValueError(
                 f"Splitting needs a reversible kernel, which {type(kernel).__name__} is not."
             )
         self.evaluator, self.team, self._weigh = evaluator, evaluator.team, weigh
-        self._late = late and weigh is not None
-        self._seed = int(host_generator(key).integers(2**63))
+        self._keys, self._log_cap = HostKeys(key), log_cap
         shape, program = (evaluator.batch, evaluator.event.dim, evaluator.losses), self.team.program
-        self._no_walk = program(eqx.Partial(_no_walk, *shape))
         self._propose = program(eqx.Partial(waste_free.propose, kernel))
-        self._draw, self._accept = program(waste_free.draw), program(_accept)
-        self._advance, self._rows = program(waste_free.advance), program(_rows)
-        self._log_cap = self.team.place([real(log_cap)] * self.team.width)
+        self._accept, self._rows = program(_accept), program(_rows)
+        self._children = program(waste_free.children)
+        self._no_walk = program(eqx.Partial(_no_walk, *shape))(self._everywhere(0))
+        self.unborn = self.team.pick(lambda walk: walk.chains.current, self._no_walk)
 
-    def unborn(self, populations: int) -> Resident:
-        """A `Generation` of this many populations in each batch, before the first stage."""
-        zeros = self.team.place([real(np.zeros(populations))] * self.team.width)
-        return self.team.pick(_generation, self._no_walk(self._log_cap), zeros)
+    def _everywhere(self, value: float) -> Resident:
+        return self.team.place([real(value)] * self.team.width)
 
-    @functools.cached_property
-    def _no_counts(self) -> Resident:
-        return self.team.pick(lambda walk: walk.starting_at(None), self._no_walk(self._log_cap))
+    def covered_at(self, log_constant: float, before: Covered, last: bool = False) -> Covered:
+        """For a stage whose level has about this probability, given that of the stage before."""
+        if before is not Covered.IGNORED:
+            return Covered.BARRED
+        begins = last or log_constant < self._log_cap + _LOG_FAR_ABOVE_CAP
+        return Covered.HELD_BACK if begins and self._weigh else Covered.IGNORED
 
-    def _begun(self, turn: Turn, generation: Resident, *settings: float) -> tuple[Resident, ...]:
-        """The stage, the walk, and a key for each population's resampling.
+    def _begun(self, turn: Turn, states: Resident) -> tuple[Resident, Resident]:
+        excluded_score = turn.level if turn.covered is Covered.HELD_BACK else -math.inf
+        fields = list(map(real, (turn.level, turn.next_level, turn.step_scale, excluded_score)))
+        stages = [Stage._make([self._keys.raw(n, turn.number), *fields]) for n in turn.batches]
+        return self.team.place(stages), self.team.pick(Walk.starting_at, self._no_walk, states)
 
-        The keys are made here because a cipher takes longer to compile than all else in a step.
-        """
-        seeds = (np.random.SeedSequence([self._seed, n, turn.number]) for n in turn.batches)
-        keys = [seed.generate_state(2 + 2 * turn.populations).reshape(-1, 2) for seed in seeds]
-        stage = self.team.place([Stage._make([own[0], *map(real, settings)]) for own in keys])
-        walk = self.team.pick(
-            lambda walk, own: walk.starting_at(own.states), self._no_counts, generation
+    def walk(self, turn: Turn, states: Resident) -> Resident:
+        """The `Walk` of chains that begin at these states."""
+        team, (stage, walk) = self.team, self._begun(turn, states)
+        weigh = None if turn.covered is Covered.IGNORED else self._weigh
+        weighed = turn.level if turn.covered is Covered.BARRED else turn.next_level
+        horizon, least, log_cap = map(
+            self._everywhere, (turn.horizon, weighed if weigh else math.inf, self._log_cap)
         )
-        return stage, walk, self.team.place([own[1:] for own in keys])
-
-    def _ended(self, keys: Resident, walk: Resident, generation: Resident) -> Ascent:
-        pick = self.team.pick
-        log_constants = pick(lambda own: own.log_constants, generation)
-        both = self._advance(keys, walk, log_constants)
-        higher, report = (pick(operator.itemgetter(i), both) for i in range(2))
-        return Ascent(higher, pick(_generation, walk, log_constants), report)
-
-    def ascend(
-        self,
-        turn: Turn,
-        generation: Resident,
-        levels: tuple[float, float],
-        step_scale: float,
-        steps: int,
-        horizon: float,
-        rescoring: bool,
-    ) -> Ascent:
-        """One stage, of `steps` states for each chain. Scores are exact up to `horizon`.
-
-        With `rescoring`, the first state is the present one, evaluated again to that horizon.
-        """
-        team, first = self.team, levels[0] == -math.inf
-        weigh = None if self._late and levels[1] < 0 else self._weigh
-        excluded_score = levels[0] if self._late else -math.inf
-        stage, walk, keys = self._begun(turn, generation, *levels, step_scale, excluded_score)
-        weighed = (
-            levels[first or self._late] if weigh else math.inf
-        )  # The scores that need weights.
-        far, least = (team.place([real(x)] * len(turn.batches)) for x in (horizon, weighed))
-        for step in range(steps):
-            if rescoring and step == 0:
-                noise = team.pick(lambda walk: walk.chains.current.position, walk)
+        for step in range(turn.steps):
+            if turn.level == -math.inf:
+                keys = (self._keys.raw(n, turn.number, 2 + step) for n in turn.batches)
+                noise = self.evaluator.normals(team.place([(key, real(1)) for key in keys]))
+            elif turn.rescoring and step == 0:
+                noise = team.pick(lambda own: own.position, states)
             else:
-                noise = (self._draw if first else self._propose)(stage, walk)
-            found = team.pick(lambda pair: pair[0], self.evaluator(noise, far))
+                noise = self._propose(stage, walk)
+            found = team.pick(lambda pair: pair[0], self.evaluator(noise, horizon))
             scores = team.pick(lambda found: found.score, found)
             log_weights = weigh(noise, scores, least) if weigh else scores
-            verdict = team.pick(lambda *parts: parts, log_weights, least, self._log_cap)
+            verdict = team.pick(lambda *parts: parts, log_weights, least, log_cap)
             walk = self._accept(stage, walk, noise, found, verdict)
-        return self._ended(keys, walk, generation)
+        return walk
+
+    def reports(self, turn: Turn, walk: Resident) -> list[Report]:
+        """One for each batch. This waits for the walk."""
+        return self.team.collect(self.team.pick(Walk.report, walk))[: len(turn.batches)]
+
+    def children(self, turn: Turn, walk: Resident, reports: list[Report], size: int) -> Resident:
+        """The states at the next level, of populations of `size` chains."""
+        parents = [
+            waste_free.resample(self._keys.rng(n, turn.number, 1), own.passed.reshape(-1, size))
+            for n, own in zip(turn.batches, reports, strict=True)
+        ]
+        return self._children(walk, self.team.place(parents))
 
     def warm_up(self) -> None:
-        """Compile the programs of a pilot that do not hold the event."""
-        turn, generation = Turn(list(range(self.team.width)), 0, 1), self.unborn(1)
-        stage, walk, keys = self._begun(turn, generation, 0, 0, 1, 0)
-        found = self.evaluator.placeholder()
-        self._draw(stage, walk)
-        noise, scores = self._propose(stage, walk), self.team.pick(lambda f: f.score, found)
-        verdict = self.team.pick(lambda logs, cap: (logs, cap, cap), scores, self._log_cap)
-        self._ended(keys, self._accept(stage, walk, noise, found, verdict), generation)
+        """Compile the programs of a step that do not hold the event."""
+        turn = Turn(list(range(self.team.width)), 0, 0, 0, 1, 1, 0, False, Covered.IGNORED)
+        (stage, walk), found = self._begun(turn, self.unborn), self.evaluator.placeholder()
+        verdict = self.team.pick(lambda own, x: (own.score, x, x), found, self._everywhere(0))
+        self.evaluator.normals(self.team.place([(self._keys.raw(), real(1))] * self.team.width))
+        self._accept(stage, walk, self._propose(stage, walk), found, verdict)
 
     def populations(
         self, ladder: Ladder, size: int, budget: Budget, start: int = 0
@@ -192,38 +175,37 @@ class Splitting:
 
         If the budget runs out, the stream charges it for the unfinished ones and ends.
         """
-        count, width = int(ladder.size), self.team.width
-        etas, steps, scales = (
-            np.asarray(x)[:count].tolist() for x in (ladder.etas, ladder.steps, ladder.step_scales)
+        count, width, batch = int(ladder.size), self.team.width, self.evaluator.batch
+        etas, steps, scales, log_ratios = (
+            np.asarray(x)[:count].tolist()
+            for x in (ladder.etas, ladder.steps, ladder.step_scales, ladder.log_ratios)
         )
-        size, censors = math.gcd(size, self.evaluator.batch), self.evaluator.event.censors
-        populations = self.evaluator.batch // size
+        size, censors = math.gcd(size, batch), self.evaluator.event.censors
         for first in itertools.count(start, width):
-            numbers, generation = list(range(first, first + width)), self.unborn(populations)
-            histories = [_History(ladder, populations) for _ in numbers]
-            for j in range(count - 1):
+            numbers, states, covered = [*range(first, first + width)], self.unborn, Covered.IGNORED
+            histories = [_History(ladder, batch // size) for _ in numbers]
+            for j, log_constant in enumerate(np.cumsum(log_ratios)[:-1]):
                 if not any(history.alive for history in histories):
                     break
-                rescoring = j > 0 and (censors or (self._late and j == count - 2))
-                states = max(steps[j], 1) + rescoring
-                spent = sum(history.calls for history in histories)
-                if budget.refuses(spent + states * width * self.evaluator.batch):
+                covered = self.covered_at(log_constant, covered, last=j == count - 2)
+                rescoring = j > 0 and (censors or covered is Covered.HELD_BACK)
+                length, levels = max(steps[j], 1) + rescoring, etas[j : j + 2]
+                turn = Turn._make(
+                    [numbers, j, *levels, scales[j], length, levels[1], rescoring, covered]
+                )
+                if budget.refuses(sum(each.calls for each in histories) + length * width * batch):
                     for history in histories:
                         budget.charge(history)
                     return
-                turn, levels = Turn(numbers, j, populations), (etas[j], etas[j + 1])
-                generation, _, reports = self.ascend(
-                    turn, generation, levels, scales[j], states, levels[1], rescoring
-                )
-                for history, report in zip(histories, self.team.collect(reports), strict=True):
-                    history.record(report, states, rescoring)
+                reports = self.reports(turn, walk := self.walk(turn, states))
+                states = self.children(turn, walk, reports, size)
+                for history, report in zip(histories, reports, strict=True):
+                    history.record(report, turn)
                 budget.show(f"splitting, stage {j + 1} of {count - 1}")
             rows = self.team.place([history.rows_to_keep(size) for history in histories])
-            for history, kept in zip(
-                histories, self.team.collect(self._rows(generation, rows)), strict=True
-            ):
-                heaviest, ends = kept[: KEPT_HITS * history.alive], kept[KEPT_HITS:]
-                yield Populations(history.estimate(), heaviest, ends[: len(history.ends(size))])
+            kept = self.team.collect(self._rows(states, rows))
+            for history, failures in zip(histories, kept, strict=True):
+                yield Populations(history.estimate(), failures[: KEPT_HITS * history.alive])
 
 
 class _History:
@@ -238,34 +220,30 @@ class _History:
         self.calls = self.work = self.nans = self.stage = 0
 
     @property
-    def survivors(self) -> np.ndarray:
-        """The numbers of the populations that are alive."""
-        return np.flatnonzero((self.log_constants[:, self.stage] > -np.inf) & (not self.nans))
-
-    @property
     def alive(self) -> bool:
-        return len(self.survivors) > 0
+        return bool(np.any(self.log_constants[:, self.stage] > -np.inf)) and not self.nans
 
-    def record(self, report: Report, states: int, rescored: bool) -> None:
+    def record(self, report: Report, turn: Turn) -> None:
         if not self.alive:  # It only kept another batch company.
             return
-        j, self.stage = self.stage, self.stage + 1
+        j, self.stage, count = self.stage, self.stage + 1, len(self.log_constants)
         self.calls += int(report.cost.calls.sum())
         self.work += int(report.cost.work.sum())
         self.nans += int(report.cost.nans.sum())
-        self.log_constants[:, j + 1] = report.log_constants
-        self.log_losses = np.asarray(report.log_losses, float)
-        self.overlap[:, j] = np.exp(report.log_ratios)
-        self.acceptance[:, j] = (report.accepted - rescored) / (states - rescored)
-
-    def ends(self, size: int) -> np.ndarray:
-        return (size * self.survivors[:, None] + np.arange(0, size, _KIN)).ravel()
+        passed, losses, accepted = (
+            rows.reshape(count, len(rows) // count, *rows.shape[1:]).mean(axis=1, dtype=float)
+            for rows in (report.passed, report.losses, report.accepted)
+        )
+        with np.errstate(divide="ignore"):
+            self.log_constants[:, j + 1] = self.log_constants[:, j] + np.log(passed / turn.steps)
+            self.log_losses = self.log_constants[:, [j]] + np.log(losses / turn.steps)
+        self.overlap[:, j] = passed / turn.steps
+        self.acceptance[:, j] = (accepted - turn.rescoring) / (turn.steps - turn.rescoring)
 
     def rows_to_keep(self, size: int) -> np.ndarray:
-        """Chains spread over the heaviest population, and then a few of each survivor."""
+        """Chains spread over the heaviest population."""
         first = size * np.argmax(self.log_constants[:, self.stage])
-        ends = np.resize(self.ends(size), KEPT_HITS)
-        return np.append(first + np.arange(KEPT_HITS) * size // KEPT_HITS, ends).astype(np.int32)
+        return (first + np.arange(KEPT_HITS) * size // KEPT_HITS).astype(np.int32)
 
     def estimate(self) -> Estimate:
         log_values = self.log_constants[:, int(self.ladder.size) - 1]

@@ -2,8 +2,10 @@
 
 import collections
 import concurrent.futures
+import contextlib
 import itertools
-from collections.abc import Callable, Generator, Iterable
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -59,3 +61,17 @@ def on_all_hosts(
         results = dict(zip(places, side_by_side(job, [some[i] for i in places]), strict=True))
         placed = everyone.place([results.get(i, blank) for i in range(len(some))])
         yield from everyone.collect(placed)[: len(some)]
+
+
+@contextlib.contextmanager
+def meanwhile(task: Callable[[], None]) -> Iterator[None]:
+    """Run an optional task, such as compiling, beside the body.
+
+    Several processes skip it, since they must all start their programs in one order.
+    """
+    thread = threading.Thread(target=(lambda: None) if hosts.several() else task)
+    thread.start()
+    try:
+        yield
+    finally:
+        thread.join()

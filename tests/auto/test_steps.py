@@ -36,11 +36,12 @@ class Teachable(Lesser):
         return Components.at([failures.mean(axis=0)])
 
 
-@pytest.mark.parametrize("large_remainder", [0.0, 1.0], ids=["weighed last", "weighed throughout"])
-def test_splitting_supplies_what_the_mixture_lacks(large_remainder):
-    result = Auto(TWO_PLANES, Lesser(), Settings(large_remainder=large_remainder)).run(
-        0, Budget(0.02)
-    )
+@pytest.mark.parametrize("log_margin", [-math.inf, 4, math.inf], ids=["last", "later", "all"])
+def test_splitting_supplies_what_the_mixture_lacks_whichever_levels_are_weighed(
+    log_margin, monkeypatch
+):
+    monkeypatch.setattr("rarejax.runner.splitting._LOG_FAR_ABOVE_CAP", log_margin)
+    result = Auto(TWO_PLANES, Lesser()).run(0, Budget(0.02))
     assert_agrees(result.estimate, LOG_EXACT, resolves=0.1)
     assert result.tally.remainder.value > 2 * result.tally.covered.value
 
@@ -124,8 +125,9 @@ def test_raised_noise_finds_what_the_finder_and_the_score_both_miss(tmp_path):
 
 
 def test_a_limit_that_comes_before_the_check_is_an_objection():
-    method = Auto(TWO_PLANES, Teachable(), Settings(raised_failures=10**6))
-    estimate = method.run(0, Budget(0.1, 400_000)).estimate
+    method = Auto(TWO_PLANES, Teachable(), Settings(raised_failures=1024))
+    calls = method.run(0, Budget(0.1)).estimate.calls
+    estimate = method.run(0, Budget(0.1, calls - 4096)).estimate
     assert (estimate.rel_error < 0.1, estimate.status) == (True, "max_calls")
 
 

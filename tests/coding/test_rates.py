@@ -116,9 +116,9 @@ def test_no_failures_give_a_bound_and_the_frame_limit_is_exact():
 
 def test_counts_do_not_depend_on_the_batch_and_a_sweep_compiles_once(monkeypatch):
     first = rate(sigma=0.7, method="direct", rel_error=0, max_frames=70_000)
-    compiled = devices._compiled(devices._call)._cache_size()
+    compiled = devices._compiled.cache_info().misses
     list(coding.error_rates(1, CODE, ebn0_db=[1, 2, 3], method="direct", **DECODER))
-    assert devices._compiled(devices._call)._cache_size() == compiled
+    assert devices._compiled.cache_info().misses == compiled
     monkeypatch.setattr(Problem, "batch", 4096)
     second = rate(sigma=0.7, method="direct", rel_error=0, max_frames=70_000)
     assert (first.fer.survivors, first.fer.work) == (second.fer.survivors, second.fer.work)

@@ -10,13 +10,11 @@ from rarejax import coding
 from rarejax.coding.codes.orbits import Orbits
 from rarejax.coding.codes.patterns import incidence, odd_checks
 from rarejax.coding.codes.symmetry import cyclic_symmetry, keeps_row_order
-from rarejax.coding.problem import Problem
 from rarejax.coding.search.absorbing_sets import absorbing_sets
-from rarejax.coding.search.candidates import Candidates
 from rarejax.coding.search.isomorphic_sets import copies_of
-from rarejax.coding.search.measurement import PatternSearch
 from rarejax.coding.search.stopping_sets import stopping_sets
 from rarejax.runner import Budget
+from rarejax.runner.evaluator import Evaluator
 
 TANNER = coding.load_code("tanner:155")
 
@@ -91,11 +89,11 @@ def test_the_smallest_stopping_sets_are_those_that_enumeration_finds():
 def test_the_search_finds_every_smallest_set_of_flips_that_fails():
     """Decoding all 23,130,030 sets of four flips gives these 310, and no set of three fails."""
     decoder = coding.BeliefPropagation(TANNER, "min-sum")
-    problem = Problem(TANNER, coding.DecodingFailure(TANNER, decoder, coding.BinarySymmetric(1e-6)))
-    search = PatternSearch(Candidates(jr.key(0), problem, [], True), problem, None)
-    search.first_components(jr.key(1), problem, Budget(1.0))
-    sets = np.unique(np.sort(search.sets), axis=0)
+    event = coding.DecodingFailure(TANNER, decoder, coding.BinarySymmetric(1e-6))
+    finder = coding.PatternFinder(0, TANNER, event)
+    finder.find(jr.key(1), Evaluator(event, 256), Budget(1.0))
+    sets = np.unique(np.sort(finder.memory().sets), axis=0)
     fours = sets[np.sum(sets < TANNER.n, axis=1) == 4]
     llr = np.where(incidence(fours, TANNER.n).toarray(), -1, 1) * np.log(1e6 - 1)
     assert jax.vmap(decoder)(llr).bits.any(axis=1).sum() == 310
-    assert search.catalogue().complete
+    assert finder.complete

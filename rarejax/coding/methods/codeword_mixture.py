@@ -7,12 +7,12 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Key
 
-from ...auto.draws import collect_failures, draws
 from ...auto.gradient import finished
 from ...auto.settings import Settings
 from ...proposals.components import ROLES, Components, move_roles
 from ...proposals.mixture import Mixture, padded_rows
 from ...runner.budget import Budget
+from ...runner.draws import collect_failures, draws
 from ...runner.evaluator import Evaluator
 from ..codes.code import Code
 from ..codes.codewords import minimum_words_through

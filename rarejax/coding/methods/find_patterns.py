@@ -13,6 +13,7 @@ from ...auto.method import Auto
 from ...core.callbacks import original_errors
 from ...core.keys import as_key, host_generator
 from ...core.logspace import log_sum
+from ...core.tracing import host_driver
 from ...runner.budget import Budget
 from ...runner.evaluator import Evaluator
 from ..channels.modulation import BITS_PER_SYMBOL
@@ -70,6 +71,7 @@ def failing_frames(
     return event.decoder, frames
 
 
+@host_driver()
 def find_patterns(
     key: Any,
     code: Any,

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 import jax.random as jr
 from jaxtyping import Array, Key
 
-from ...auto.draws import draws
 from ...auto.fitting import with_gradient
 from ...auto.method import Auto
 from ...auto.tally import Tally
 from ...core.status import Objection
 from ...proposals.components import Components
 from ...runner.budget import Budget
+from ...runner.draws import draws
 from ...runner.gather import is_settled, run_until
 from ..problem import Problem
 from ..results.error_rate import Findings

@@ -37,9 +37,8 @@ def absorbing_sets(
         counts, unsatisfied = odd_neighbours(code, sets)
         rows, bits = np.repeat(np.arange(len(sets)), np.diff(counts.indptr)), counts.indices
         restless = (counts.data < 0) & (2 * (-1 - counts.data) > degrees[bits]) & (size > 2)
-        stable = np.flatnonzero(np.bincount(rows[restless], minlength=len(sets)) == 0)[
-            : 4 * GRAPH.kept
-        ]
+        stable = np.flatnonzero(np.bincount(rows[restless], minlength=len(sets)) == 0)
+        stable = stable[: 4 * GRAPH.kept]
         distinct = np.sort(np.unique(orbits.of_orbits(sets[stable]), return_index=True)[1])
         yield sets[stable[distinct[: GRAPH.kept]]]
 
@@ -49,13 +48,8 @@ def absorbing_sets(
         rows, bits = rows[outside], bits[outside]
         after = unsatisfied[rows] + degrees[bits] - 2 * counts.data[outside]
         ranks = after.astype(np.float32) + rng.random(len(rows), np.float32)
-        children = GRAPH.children / min(orbits.order, 2)
-        beam = int(
-            min(
-                children / (row_degree * max(np.mean(unsatisfied), 5)),
-                GRAPH.beam_per_bit * code.n + GRAPH.kept,
-            )
-        )
+        fan = min(orbits.order, 2) * row_degree * max(np.mean(unsatisfied), 5)
+        beam = int(min(GRAPH.children / fan, GRAPH.beam_per_bit * code.n + GRAPH.kept))
         best = np.argpartition(ranks, min(3 * beam, len(ranks) - 1))[: 3 * beam]
         best = best[np.argsort(ranks[best])]
         names = orbits.of_sets(sets)[rows[best]] + orbits.labels[bits[best]]

@@ -40,9 +40,8 @@ class Candidates:
         self.code, self.look = code, look
         self.complete = True  # False if stopping sets that matter were still turning up.
         same, long = np.arange(code.n), code.n > GRAPH.long_code
-        images = (
-            [cyclic_symmetry(code), *([near_symmetry(code)] if long else [])] if look else [same]
-        )
+        images = [cyclic_symmetry(code) if look else same]
+        images += [near_symmetry(code)] if look and long else []
         self.graph_orbits = max(map(Orbits, images), key=lambda orbits: orbits.order)
         self.orbits = self.graph_orbits if long or _keeps(problem, images[0]) else Orbits(same)
         exact, words = decoder.traits().errs_to_codewords, []
@@ -68,11 +67,9 @@ class Candidates:
 
     def _stopping_sets(self, rng: np.random.Generator) -> np.ndarray:
         """Searches again until that adds few sets of the least size."""
-        n, found = self.code.n, self.given[:0]
+        n, found, largest = self.code.n, self.given[:0], min(self.width, GRAPH.largest_stopping)
         for _ in range(GRAPH.stopping_searches):
-            sets = stopping_sets(
-                rng, self.code, self.orbits, min(self.width, GRAPH.largest_stopping)
-            )
+            sets = stopping_sets(rng, self.code, self.orbits, largest)
             known = self.orbits.of_orbits(found)
             new = self.distinct(np.concatenate([found[:0], *map(self.widened, sets)]), known)
             found = np.concatenate([found, new])
@@ -97,6 +94,10 @@ class Candidates:
         edges = np.bincount(self.code.matrix.indices, minlength=self.code.n + 1)[sets].sum(axis=1)
         return a, b, np.unique((a * 2**20 + b) * 2**20 + edges, return_inverse=True)[1]
 
+    def sizes(self, sets: np.ndarray) -> np.ndarray:
+        """How many bits of each set are sent."""
+        return np.count_nonzero(self.directions(sets), axis=1)
+
     def directions(self, sets: np.ndarray) -> np.ndarray:
         """Unit vectors of noise that harm those bits of each set that are sent."""
         sent = np.arange(self.code.n + 1) < self.code.n
@@ -118,10 +119,6 @@ class Catalogue:
         names, first, which = np.unique(Orbits(np.arange(code.n)).of_sets(self.sets), True, True)
         sets, totals = self.sets[first], np.bincount(which[tags], shares, len(names))
         columns = np.diff(odd_checks(code, sets).indptr), self.distances[first], totals
-        found = [
-            Pattern(tuple(bit for bit in bits if bit < code.n), *facts)
-            for bits, *facts in zip(
-                np.sort(sets).tolist(), *(c.tolist() for c in columns), strict=True
-            )
-        ]
+        rows = zip(np.sort(sets).tolist(), *(column.tolist() for column in columns), strict=True)
+        found = [Pattern(tuple(b for b in bits if b < code.n), *facts) for bits, *facts in rows]
         return sorted(found, key=lambda pattern: (-(pattern.share or 0), pattern.distance))

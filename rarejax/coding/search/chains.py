@@ -96,28 +96,23 @@ class Chains:
         bits = np.concatenate([own[own < n], self.links[along]])[np.argsort(owners, kind="stable")]
         sizes = np.bincount(owners, minlength=len(sets))
         whole = np.full((int(np.sum(sizes <= width)), width), n, np.int32)
-        whole[np.arange(width) < sizes[sizes <= width, None]] = bits[
-            np.repeat(sizes <= width, sizes)
-        ]
+        fits = sizes <= width
+        whole[np.arange(width) < sizes[fits, None]] = bits[np.repeat(fits, sizes)]
         return whole
 
     def children(self, sets: Sets, penalty: float) -> Iterator[Sets]:
         """Each set with one more pillar, at or a few links from one of its unsatisfied checks."""
         spots, m = self.odd_spots(sets), self.code.m
         joined = self.closing(spots, penalty)[1]
-        loose = (
-            (spots < m)
-            & ~(joined | np.roll(joined, -1, axis=1))
-            & (self.pendants[spots] == self.code.n)
-        )
+        loose = (spots < m) & ~(joined | np.roll(joined, -1, axis=1))
+        loose &= self.pendants[spots] == self.code.n
         # A codeword has no such check, and grows at none. Others must mend one, so two will do.
         loose &= np.cumsum(loose, axis=1) <= GRAPH.growing_checks
         rows, starts = np.nonzero(loose)[0], spots[loose]
         for step in range(-GRAPH.longest_link, GRAPH.longest_link + 1):
             ends = np.clip(starts + step, 0, m - 1)
-            linked = (ends == starts + step) & (
-                np.abs(self.lengths[ends] - self.lengths[starts]) < _FAR
-            )
+            linked = np.abs(self.lengths[ends] - self.lengths[starts]) < _FAR
+            linked &= ends == starts + step
             which, bits = self.pillars[ends[linked]].nonzero()
             parents = sets[rows[linked][which]]
             yield np.column_stack([parents, bits])[np.all(parents != bits[:, None], axis=1)]
@@ -153,18 +148,14 @@ def chained_sets(
     def cheapest(sets: Sets, count: int) -> Sets:
         costs = chains.closing(chains.odd_spots(sets), penalty)[0] + chains.sent[sets].sum(axis=1)
         best = np.argsort(costs + rng.random(len(sets)) / 2)[: 4 * count]
-        return sets[
-            best[np.sort(np.unique(orbits.of_orbits(sets[best]), return_index=True)[1])[:count]]
-        ]
+        first = np.unique(orbits.of_orbits(sets[best]), return_index=True)[1]
+        return sets[best[np.sort(first)[:count]]]
 
     for _ in range(GRAPH.most_pillars):
         if len(sets) == 0:
             return
         sets = cheapest(sets, max(beam, GRAPH.chained_kept))
-        for closing in (
-            penalty,
-            2 * penalty,
-        ):  # The second closes longer chains, towards codewords.
+        for closing in (penalty, 2 * penalty):  # Longer chains lead towards codewords.
             yield chains.completed(sets[: GRAPH.chained_kept], closing, width)
         families = [
             cheapest(some, beam) for some in chains.children(sets[:beam], penalty) if len(some)

@@ -1,6 +1,7 @@
 """The distance to the decoder's error boundary along a direction, by stochastic approximation."""
 
 import dataclasses
+import functools
 import itertools
 import math
 import operator
@@ -9,16 +10,16 @@ from collections.abc import Iterable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Key
 
 from ...core.event import Outcome
-from ...core.noise import normal, replica_keys
+from ...core.keys import as_key
+from ...core.noise import keys_beside, normal
 from ...proposals.mixture import padded_rows
 from ...runner.budget import Budget
 from ...runner.devices import Resident
-from ...runner.evaluator import Evaluator, real
+from ...runner.evaluator import Evaluator, HostKeys, real
 from ..problem import SEARCH_ITERATIONS, Problem
 
 COARSE = (0.3, 0.22, 0.16, 0.11, 0.08, 0.06, 0.04, 0.03, 0.02)  # Steps in the distance's log.
@@ -32,8 +33,8 @@ def trial_cost(problem: Problem) -> int:
     return problem.iteration_cost * iterations + problem.noise_cost
 
 
-def _noise(key: Array, n: int, dim: int, item: tuple) -> Array:
-    number, indices, directions, distances, calm = item
+def _noise(n: int, dim: int, item: tuple) -> Array:
+    raw_key, indices, directions, distances, calm = item
 
     def trial(key: Array, indices: Array, direction: Array, distance: Array) -> Array:
         noise, message = jnp.split(normal(key, dim), [n])
@@ -42,7 +43,7 @@ def _noise(key: Array, n: int, dim: int, item: tuple) -> Array:
         noise = noise.at[indices].add((distance - own) * direction, mode="drop")
         return jnp.concatenate([noise, message])
 
-    keys = replica_keys(jr.fold_in(key, number), len(indices))
+    keys = keys_beside(as_key(raw_key), len(indices))
     return jax.vmap(trial)(keys, indices, directions, distances)
 
 
@@ -52,22 +53,21 @@ class Prober:
 
     key: Key[Array, ""]
     problem: Problem
+    evaluator: Evaluator  # Of the problem's own event.
     budget: Budget
     width: int
     left_wrong: list[np.ndarray] = dataclasses.field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self._numbers = itertools.count()
-        event = self.problem.event
-        self._evaluator = Evaluator(event, self.problem.shared_batch)
-        team, spare = self._evaluator.team, event.decoder.traits().iterations - SEARCH_ITERATIONS
+        self._keys, event = map(HostKeys(self.key).raw, itertools.count()), self.problem.event
+        team, spare = self.evaluator.team, event.decoder.traits().iterations - SEARCH_ITERATIONS
         self._level = -spare if spare > 0 and event.censors else 0
         self._levels = team.place([real(self._level)] * team.width)
-        self._noise = team.program(eqx.Partial(_noise, self.key, event.noise_dim, event.dim))
+        self._noise = team.program(eqx.Partial(_noise, event.noise_dim, event.dim))
 
     def _judged(self, results: Iterable[tuple[Outcome, np.ndarray]], count: int) -> np.ndarray:
         """Which of the first `count` frames failed, as far as the budget goes."""
-        failed, size = np.zeros(count, bool), self._evaluator.batch
+        failed, size = np.zeros(count, bool), self.evaluator.batch
         for begin, (outcomes, stuck) in zip(range(0, count, size), results, strict=False):
             self.budget.charge(outcomes.cost)
             own = failed[begin : begin + size] = outcomes.score[: count - begin] >= self._level
@@ -80,13 +80,13 @@ class Prober:
         self, indices: np.ndarray, directions: np.ndarray, distances: np.ndarray, calm: bool = False
     ) -> np.ndarray:
         """One trial for each row, with fresh noise across its direction, a unit vector."""
-        evaluator, count = self._evaluator, len(indices)
+        evaluator, count = self.evaluator, len(indices)
         if self.budget.refuses(evaluator.batch):
             return np.zeros(count, bool)
         rows = np.pad(np.arange(count), (0, -count % evaluator.batch), constant_values=-1)
         items = [
             (
-                np.uint32(next(self._numbers)),
+                next(self._keys),
                 indices[some].astype(np.int32),
                 real(directions[some]),
                 real(np.where(some < 0, 0, distances[some])),
@@ -101,15 +101,12 @@ class Prober:
 
     def fails_on(self, noise: np.ndarray) -> np.ndarray:
         """One trial for each row of given noise."""
-        evaluator = self._evaluator
-        results = evaluator.stream(
-            lambda some: evaluator(some, self._levels), evaluator.batches(noise)
-        )
-        return self._judged(results, len(noise))
+        job = functools.partial(self.evaluator, level=self._levels)
+        return self._judged(self.evaluator.stream(job, self.evaluator.batches(noise)), len(noise))
 
     def ever_wrong(self, noise: np.ndarray, iterations: int) -> np.ndarray:
         """For up to a batch of noise, the bits that are wrong in any of so many last iterations."""
-        evaluator, wrong = self._evaluator, np.zeros((len(noise), self.problem.code.n), bool)
+        evaluator, wrong = self.evaluator, np.zeros((len(noise), self.problem.code.n), bool)
         team, (batch,) = evaluator.team, evaluator.batches(noise)
         items = [(batch, real(self._level - back)) for back in range(iterations)]
 

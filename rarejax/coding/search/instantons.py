@@ -67,7 +67,7 @@ def instantons(
     found = pool.stopping[prober.fails_alone(pool.stopping, pool.directions(pool.stopping))]
 
     def log_chances(sets: np.ndarray) -> np.ndarray:
-        return np.count_nonzero(pool.directions(sets), axis=1) * scipy.special.log_ndtr(threshold)
+        return pool.sizes(sets) * scipy.special.log_ndtr(threshold)
 
     def some(sets: np.ndarray) -> np.ndarray:
         """Small sets more often, so that each size has about half the share of the one below."""

@@ -4,13 +4,10 @@ import math
 
 import numpy as np
 import scipy.special
-from jaxtyping import Array, Key
 
 from ...core.logspace import log_sum
 from ...proposals.components import Components, TiltedComponents
-from ...runner.budget import Budget
 from ...runner.encoding import storable
-from ..problem import Problem
 from .absorbing_sets import odd_neighbours
 from .candidates import Candidates, Catalogue
 from .distance import COARSE, FINE, Prober, small_sets, trial_cost
@@ -30,37 +27,35 @@ storable(
 class PatternSearch:
     """Measures candidates at one noise level, and finds more among the bits left wrong."""
 
-    def __init__(self, pool: Candidates, problem: Problem, carried: np.ndarray | None):
-        self.chances, self.dim = problem.event.channel.tails(problem.code.n), problem.event.dim
-        self.pool, self.code, self.orbits = pool, pool.code, pool.orbits
-        self.width, self.look = pool.width, pool.look
-        self.favoured = pool.given  # Always measured.
-        self.candidates = pool.sets if carried is None else np.concatenate([carried, pool.sets])
-        self.sets = pool.sets[:0]  # Those that fail. A component's tag is a row of this.
-        self.distances = np.zeros(0)
-        self.complete = True  # False if instantons that matter were still turning up.
+    def __init__(self, pool: Candidates, prober: Prober, known: Catalogue):
+        self.pool, self.prober, self.problem = pool, prober, prober.problem
+        self.code, self.orbits, self.width = pool.code, pool.orbits, pool.width
+        self.chances = self.problem.event.channel.tails(self.code.n)
+        self.sets = known.sets if len(known.sets) else pool.sets[:0]  # A tag is a row of this.
+        self.distances, self.complete = known.distances, known.complete
 
-    def first_components(self, key: Key[Array, ""], problem: Problem, budget: Budget) -> Components:
+    def first_components(self, carried: np.ndarray | None) -> Components:
         """Measure a few candidates of each class, then the rest of the classes that matter."""
-        prober = Prober(key, problem, budget, self.width)
-        cost = trial_cost(problem)
+        budget, given = self.prober.budget, self.pool.given
+        cost = trial_cost(self.problem)
         trials = np.clip(TRIALS.usual_work / cost, TRIALS.fewest_trials, TRIALS.most_trials)
         trials = min(trials, max(TRIALS.most_work / cost, TRIALS.long_trials))
         trials = min(trials, TRIALS.share_of_limit * budget.calls_left)
-        sets = self.pool.distinct(np.concatenate([self.favoured, self.candidates]))
+        sets = self.pool.distinct(
+            np.concatenate([given, given if carried is None else carried, self.pool.sets])
+        )
         budget.show(f"trying {len(sets)} patterns")
         a, b, classes = self.pool.classes(sets)
         order = np.lexsort((np.random.default_rng(0).random(len(sets)), classes))
         place = np.empty(len(sets), int)
         place[order] = np.arange(len(sets)) - np.searchsorted(classes[order], classes[order])
-        promise = np.where(
-            np.arange(len(sets)) < len(self.favoured), -1, a + TRIALS.unsatisfied_penalty * b
-        )
+        promise = a + TRIALS.unsatisfied_penalty * b
+        promise[: len(given)] = -1
         sampled = np.flatnonzero((place < TRIALS.sampled) | (promise < 0))
-        most = max(int(trials * TRIALS.sampling_share / len(COARSE)), len(self.favoured))
+        most = max(int(trials * TRIALS.sampling_share / len(COARSE)), len(given))
         sampled = sampled[np.argsort(promise[sampled], kind="stable")[:most]]
         distances = np.full(len(sets), math.inf)
-        distances[sampled] = self._measured(prober, sets[sampled])
+        distances[sampled] = self._measured(sets[sampled])
         log_masses = self.chances.log_chances(distances[sampled], self._sent(sets[sampled]))
         if np.any(log_masses > -math.inf):
             size = classes.max() + 1
@@ -68,25 +63,26 @@ class PatternSearch:
             mean = sums / np.maximum(np.bincount(classes[sampled], minlength=size), 1)
             log_total = log_masses.max() + math.log(mean @ np.bincount(classes))
             rest = np.setdiff1d(np.flatnonzero(mean[classes] > TRIALS.least_class), sampled)
-            rest = rest[np.argsort(-mean[classes[rest]], kind="stable")][
-                : int(trials * TRIALS.screening_share)
-            ]
+            rest = rest[np.argsort(-mean[classes[rest]], kind="stable")]
+            rest = rest[: int(trials * TRIALS.screening_share)]
             typical = np.log(mean[classes[rest]]) + log_masses.max()
-            distances[rest] = self._screened(prober, sets[rest], log_total, typical)
+            distances[rest] = self._screened(sets[rest], log_total, typical)
         parts = self._components(sets, self.pool.directions(sets), distances)
-        parts = parts.joined(self._harvest(prober, parts, int(trials * TRIALS.harvest_share)))
-        parts = parts.joined(self._images(prober, parts, int(trials * TRIALS.image_share)))
-        parts = parts.joined(self._copies(prober, parts, int(trials * TRIALS.copy_share)))
-        return self._with_instantons(prober, parts, int(trials * TRIALS.instanton_share))
+        parts = parts.joined(self._harvest(parts, int(trials * TRIALS.harvest_share)))
+        parts = parts.joined(self._images(parts, int(trials * TRIALS.image_share)))
+        parts = parts.joined(self._copies(parts, int(trials * TRIALS.copy_share)))
+        return self._with_instantons(parts, int(trials * TRIALS.instanton_share))
 
-    def _with_instantons(self, prober: Prober, parts: Components, starts: int) -> Components:
-        if self.chances.threshold is None or not self.look:
+    def _with_instantons(self, parts: Components, starts: int) -> Components:
+        if self.chances.threshold is None or not self.pool.look:
             return parts
         seeds = self.pool.distinct(np.concatenate([self.sets, self.pool.stopping]))
-        sets, self.complete = instantons(prober, self.pool, seeds, self.chances.threshold, starts)
+        sets, self.complete = instantons(
+            self.prober, self.pool, seeds, self.chances.threshold, starts
+        )
         if len(sets) == 0:
             return parts
-        sizes = self._sizes(sets)
+        sizes = self.pool.sizes(sets)
         logs = sizes * scipy.special.log_ndtr(self.chances.threshold)
         kept = logs > logs.max() + math.log(TRIALS.negligible)
         distances = self.chances.distances(logs[kept] - 0.3, self._sent(sets[kept]))
@@ -95,7 +91,7 @@ class PatternSearch:
         excess = max(_log_total(parts) - _log_total(sure) - math.log(10), 0)
         return parts.replace(log_masses=parts.log_masses - excess).joined(sure)
 
-    def _images(self, prober: Prober, parts: Components, most: int) -> Components:
+    def _images(self, parts: Components, most: int) -> Components:
         """Try the leading sets' images under a symmetry of the graph that the decoder lacks."""
         graph = self.pool.graph_orbits
         leading = parts.heaviest(0 if graph is self.orbits else most, TRIALS.leading_loss).tags
@@ -104,15 +100,15 @@ class PatternSearch:
         powers, rows = graph.expanded(self.sets[leading])
         sets = graph.moved(self.sets[leading[rows]], powers)
         new = ~np.isin(self.orbits.of_orbits(sets), self.orbits.of_orbits(self.sets[parts.tags]))
-        return self._like(prober, sets[new], self.distances[leading[rows[new]]])
+        return self._like(sets[new], self.distances[leading[rows[new]]])
 
-    def _like(self, prober: Prober, sets: np.ndarray, start: np.ndarray) -> Components:
+    def _like(self, sets: np.ndarray, start: np.ndarray) -> Components:
         """Sets that resemble ones that fail at these distances, so none is discarded."""
         directions = self.pool.directions(sets)
-        distances = prober.distances(sets, directions, start, FINE[2:])
+        distances = self.prober.distances(sets, directions, start, FINE[2:])
         return self._components(sets, directions, np.minimum(distances, TRIALS.overshoot * start))
 
-    def _copies(self, prober: Prober, parts: Components, most: int) -> Components:
+    def _copies(self, parts: Components, most: int) -> Components:
         """Complete the leading classes whose sets are too large for the beam."""
         sets, distances = self.sets[parts.tags], self.distances[parts.tags]
         new, starts = [self.sets[:0]], [np.zeros(0)]
@@ -123,14 +119,13 @@ class PatternSearch:
         merits *= (a >= TRIALS.smallest_copied) / np.sqrt(np.bincount(classes)[classes])
         room = MOST_COPIES // self.orbits.order
         least = TRIALS.least_merit * np.bincount(classes, merits).max(initial=0)
-        for _ in range(TRIALS.copied_classes * self.look):
+        for _ in range(TRIALS.copied_classes * self.pool.look):
             totals = np.bincount(classes, merits)
-            if totals.max(initial=0) <= least or prober.budget.exhausted:
+            if totals.max(initial=0) <= least or self.prober.budget.exhausted:
                 break
             chosen = np.argmax(merits * (classes == np.argmax(totals)))
-            copies = self.pool.widened(
-                copies_of(rng, self.code, self.orbits, sets[chosen, : a[chosen]])
-            )
+            template = sets[chosen, : a[chosen]]
+            copies = self.pool.widened(copies_of(rng, self.code, self.orbits, template))
             alike = np.isin(names, [names[chosen], *self.orbits.of_orbits(copies)])
             known = np.concatenate([names, *map(self.orbits.of_orbits, new)])
             new.append(self.pool.distinct(copies, known)[:room])
@@ -141,12 +136,10 @@ class PatternSearch:
             merits[alike] = 0
         sets, start = np.concatenate(new), np.concatenate(starts)
         if len(sets) <= most:
-            return self._like(prober, sets, start)
+            return self._like(sets, start)
         return self._components(sets, self.pool.directions(sets), start)  # Tuning will sort them.
 
-    def suggest(
-        self, problem: Problem, budget: Budget, key: Array, failures: np.ndarray, parts: Components
-    ) -> Components:
+    def suggest(self, failures: np.ndarray, parts: Components) -> Components:
         """Components for failures that the mixture covers poorly.
 
         A trapped frame shows its pattern in the bits left wrong. One that swings between two sets
@@ -154,68 +147,58 @@ class PatternSearch:
         frame shows nothing, but where the noise is weak its few large values stand out, and serve
         as a first direction.
         """
-        prober = Prober(key, problem, budget, self.width)
-        failing = prober.fails_on(failures)
-        if failing.any() and problem.event.censors and self.chances.threshold is None:
-            noise = failures[failing][: problem.shared_batch]
-            harmed = prober.ever_wrong(noise, TRIALS.swing)
+        failing = self.prober.fails_on(failures)
+        if failing.any() and self.problem.event.censors and self.chances.threshold is None:
+            noise = failures[failing][: self.prober.evaluator.batch]
+            harmed = self.prober.ever_wrong(noise, TRIALS.swing)
             harmed &= noise[:, : self.code.n] < -TRIALS.harmful
-            prober.left_wrong.append(small_sets(harmed, self.width))
-        found = self._harvest(prober, parts, problem.shared_batch)
-        found = found.joined(self._images(prober, found, _IMAGES * problem.shared_batch))
+            self.prober.left_wrong.append(small_sets(harmed, self.width))
+        found = self._harvest(parts, self.prober.evaluator.batch)
+        found = found.joined(self._images(found, _IMAGES * self.prober.evaluator.batch))
         if self.chances.threshold is not None:  # There a harmed bit's noise does not stand out.
             return found
         failures = failures[:, : self.code.n]
         marked = failures < scipy.special.ndtri(min(2 / self.code.n, 0.1))
-        marked[
-            np.sum(failures**2 * marked, axis=1) < TRIALS.outlier_energy * marked.sum(axis=1)
-        ] = False
+        energies = np.sum(failures**2 * marked, axis=1)
+        marked[energies < TRIALS.outlier_energy * marked.sum(axis=1)] = False
         usable = np.flatnonzero(failing & marked.any(axis=1) & (marked.sum(axis=1) <= self.width))
         sets = small_sets(marked[usable], self.width)
         first = np.unique(self.orbits.of_orbits(sets), return_index=True)[1][: TRIALS.directions]
         sets, noise = sets[first], np.pad(failures[usable[first]], ((0, 0), (0, 1)))
         shifts = np.take_along_axis(noise, sets, axis=1)
         lengths = np.linalg.norm(shifts, axis=1)
-        distances = prober.distances(sets, shifts / lengths[:, None], lengths, COARSE[2:])
+        distances = self.prober.distances(sets, shifts / lengths[:, None], lengths, COARSE[2:])
         distances[distances > self._reach(_log_total(parts), sets) + 1] = math.inf
         return found.joined(self._components(sets, shifts / lengths[:, None], distances, False))
-
-    def _sizes(self, sets: np.ndarray) -> np.ndarray:
-        return np.count_nonzero(self.pool.directions(sets), axis=1)
 
     def _sent(self, sets: np.ndarray) -> np.ndarray:
         return np.where(self.pool.directions(sets) != 0, sets, self.code.n)
 
     def _reach(self, log_total: float, sets: np.ndarray) -> np.ndarray:
         """For each set, the distance beyond which it adds nothing."""
-        return self.chances.distances(
-            min(log_total + math.log(TRIALS.negligible), -1), self._sent(sets)
-        )
+        log_least = min(log_total + math.log(TRIALS.negligible), -1)
+        return self.chances.distances(log_least, self._sent(sets))
 
-    def _harvest(self, prober: Prober, parts: Components, most: int) -> Components:
+    def _harvest(self, parts: Components, most: int) -> Components:
         """Try the new sets that the decoder left wrong, those seen most often first."""
-        seen = np.concatenate([self.sets[:0], *prober.left_wrong])
+        seen = np.concatenate([self.sets[:0], *self.prober.left_wrong])
         names, first, counts = np.unique(self.orbits.of_orbits(seen), True, False, True)
-        new = ~np.isin(names, self.orbits.of_orbits(self.sets[parts.tags])) & self.look
+        new = ~np.isin(names, self.orbits.of_orbits(self.sets[parts.tags])) & self.pool.look
         sets = seen[first[new]]
         a, b, _ = self.pool.classes(sets)
-        sets = sets[
-            np.argsort(
-                a + TRIALS.unsatisfied_penalty * b - TRIALS.recurrence_bonus * np.log(counts[new])
-            )[:most]
-        ]
-        if len(parts):
-            distances = self._screened(prober, sets, _log_total(parts))
-        else:
-            distances = self._measured(prober, sets)
+        ranks = a + TRIALS.unsatisfied_penalty * b - TRIALS.recurrence_bonus * np.log(counts[new])
+        sets = sets[np.argsort(ranks)[:most]]
+        distances = self._screened(sets, _log_total(parts)) if len(parts) else self._measured(sets)
         return self._components(sets, self.pool.directions(sets), distances)
 
-    def _measured(self, prober: Prober, sets: np.ndarray) -> np.ndarray:
-        start = TRIALS.overshoot * max(self.chances.harm, 0.5) * np.sqrt(self._sizes(sets))
-        return prober.distances(sets, self.pool.directions(sets), np.maximum(start, 0.5), COARSE)
+    def _measured(self, sets: np.ndarray) -> np.ndarray:
+        start = TRIALS.overshoot * max(self.chances.harm, 0.5) * np.sqrt(self.pool.sizes(sets))
+        return self.prober.distances(
+            sets, self.pool.directions(sets), np.maximum(start, 0.5), COARSE
+        )
 
     def _screened(
-        self, prober: Prober, sets: np.ndarray, log_total: float, guesses: np.ndarray | None = None
+        self, sets: np.ndarray, log_total: float, guesses: np.ndarray | None = None
     ) -> np.ndarray:
         """One trial at its reach discards most candidates, and cheaply, since they decode.
 
@@ -223,10 +206,10 @@ class PatternSearch:
         """
         directions, distances = self.pool.directions(sets), np.full(len(sets), math.inf)
         reach = self._reach(log_total, sets)
-        near, start = prober.fails(sets, directions, reach), reach / TRIALS.overshoot
+        near, start = self.prober.fails(sets, directions, reach), reach / TRIALS.overshoot
         if guesses is not None:
             start = np.minimum(self.chances.distances(guesses, self._sent(sets)), 0.95 * reach)
-        found = prober.distances(sets[near], directions[near], start[near], FINE)
+        found = self.prober.distances(sets[near], directions[near], start[near], FINE)
         # That one failure is good evidence, unless it only drew more harmed bits than the median.
         beyond = reach[near] if self.chances.threshold is None else math.inf
         distances[near] = np.where(found > reach[near], beyond, found)
@@ -240,7 +223,11 @@ class PatternSearch:
         Spare slots go to the other bits of the unsatisfied checks: noise there weakens the only
         messages that could mend the set. Tuning finds by how much to move them.
         """
-        n, failing = self.code.n, np.flatnonzero(np.isfinite(distances))
+        n, dim, failing = (
+            self.code.n,
+            self.problem.event.dim,
+            np.flatnonzero(np.isfinite(distances)),
+        )
         log_masses = self.chances.log_chances(distances[failing], self._sent(sets[failing]))
         likeliest = np.sort(np.argsort(-log_masses)[: TRIALS.most_images // self.orbits.order + 1])
         failing, log_masses = failing[likeliest], log_masses[likeliest]
@@ -264,15 +251,15 @@ class PatternSearch:
         self.distances = np.concatenate([self.distances, distances[rows]])
         indices = self.orbits.moved(indices[rows], powers)
         parts = Components(
-            np.where(indices < n, indices, self.dim).astype(indices.dtype),
+            np.where(indices < n, indices, dim).astype(indices.dtype),
             self.chances.shifts(shifts, self._sent(sets))[rows],
             roles[rows],
             log_masses[rows],
             groups[rows],
             tags,
-            self.dim,
+            dim,
             threshold=self.chances.threshold,
-            unmoved=self.dim - n,
+            unmoved=dim - n,
         )
         if (cells := self.chances.cells) is None:
             return parts
@@ -281,10 +268,6 @@ class PatternSearch:
 
     def no_components(self) -> Components:
         return self._components(self.sets[:0], np.zeros((0, self.width)), np.zeros(0))
-
-    def resume(self, catalogue: Catalogue) -> None:
-        self.sets, self.distances = catalogue.sets, catalogue.distances
-        self.complete = catalogue.complete
 
     def catalogue(self) -> Catalogue:
         return Catalogue(self.sets, self.distances, self.complete and self.pool.complete)

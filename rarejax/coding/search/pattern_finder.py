@@ -18,7 +18,7 @@ from ..codes.patterns import Pattern, checked_sets
 from ..failure import DecodingFailure
 from ..problem import Problem
 from .candidates import Candidates, Catalogue
-from .distance import trial_cost
+from .distance import Prober, trial_cost
 from .measurement import PatternSearch
 
 # Work is in updates of an edge, of which a core makes about 1e9 a second.
@@ -30,11 +30,13 @@ _RAISED_WORK = 1e10  # Some ten seconds, to look for a class of sets that the se
 _RAISED_TRIALS = 2e4  # and for a long code, the same in frames that fail.
 _RAISED_FAILURES, _RAISED_FOR_A_BIT = 4096, 16  # To meet there. A short code has few kinds.
 _UNSEARCHED_POPULATIONS = 32  # With no search, only splitting can meet what the patterns lack.
-_TUNING_WORK = (5e8, 1e10)  # The usual and the most for one step.
+_TUNING_WORK = (2e8, 1e10)  # The usual and the most for one step.
 _TUNING_DRAWS = (4096, 65_536)  # Fewer leave a class's shifts to noise; more change nothing.
 _TUNING_FLOATS = 2**26  # A step's draws are held on the host.
 _CAPACITY = (4096, 32_768)  # Between these, weighing a draw costs about as much as decoding it.
+_LEAST_CAP = 1500  # The draws that it asks for at ±10 % cost about as much as the least splitting.
 _CARRIED = 2000  # Patterns from one noise level to the next.
+_EMPTY = Catalogue(np.zeros((0, 1), np.int32), np.zeros(0))
 
 
 class PatternFinder(AbstractFinder):
@@ -63,8 +65,7 @@ class PatternFinder(AbstractFinder):
         self._given, self._look = checked_sets(code, patterns), search
         self._pool: Candidates | None = None
         self._carried: np.ndarray | None = None
-        self._search: PatternSearch | None = None
-        self._catalogue: Catalogue | None = None  # Restored, and not yet needed by a search.
+        self._catalogue = _EMPTY  # Of the present run. `find` begins a new one.
 
     @property
     def _problem(self) -> Problem:
@@ -83,27 +84,28 @@ class PatternFinder(AbstractFinder):
         other = copy.copy(self)
         if like is not None:
             other.carry(like)
-        other._event, other._search, other._catalogue = event, None, None
+        other._event, other._catalogue = event, _EMPTY
         return other
 
     def carry(self, components: Components) -> None:
         """As `like` in `at`, for this finder and all that are made from it."""
         self._carried = self.memory().sets[components.heaviest(_CARRIED).tags]
 
-    def _searching(self, budget: Budget) -> PatternSearch:
+    def _search(self, key: Array, evaluator: Evaluator, budget: Budget) -> PatternSearch:
+        problem = self._problem
+        if evaluator.event is not problem.event:  # Only that event shows the wrong bits.
+            evaluator = Evaluator(problem.event, problem.shared_batch)
         if self._pool is None:
             budget.show("searching the graph")
-            self._pool = Candidates(self._key, self._problem, self._given, self._look)
-        if self._search is None:
-            self._search = PatternSearch(self._pool, self._problem, self._carried)
-        if self._catalogue is not None:
-            self._search.resume(self._catalogue)
-            self._catalogue = None
-        return self._search
+            self._pool = Candidates(self._key, problem, self._given, self._look)
+        prober = Prober(key, problem, evaluator, budget, self._pool.width)
+        return PatternSearch(self._pool, prober, self._catalogue)
 
     def find(self, key: Key[Array, ""], evaluator: Evaluator, budget: Budget) -> Components:
-        self._search = self._catalogue = None
-        return self._searching(budget).first_components(key, self._problem, budget)
+        self._catalogue = _EMPTY
+        found = (search := self._search(key, evaluator, budget)).first_components(self._carried)
+        self._catalogue = search.catalogue()
+        return found
 
     def find_near(
         self,
@@ -115,22 +117,20 @@ class PatternFinder(AbstractFinder):
     ) -> Components:
         if not self._look:
             return known.select(np.arange(0))
-        return self._searching(budget).suggest(self._problem, budget, key, failures, known)
+        found = (search := self._search(key, evaluator, budget)).suggest(failures, known)
+        self._catalogue = search.catalogue()
+        return found
 
     def blank(self) -> Components:
-        empty = Candidates(self._key, self._problem, self._given, look=False)
-        return PatternSearch(empty, self._problem, None).no_components()
+        idle = PatternFinder(self._key, self._code, self._event, patterns=self._given, search=False)
+        return idle._search(self._key, Evaluator(self._problem.event, 1), Budget(1)).no_components()
 
     @property
     def complete(self) -> bool:
-        return self.memory().complete
+        return self._catalogue.complete
 
     def memory(self) -> Catalogue:
-        if self._catalogue is not None:
-            return self._catalogue
-        if self._search is None:
-            return Catalogue(np.zeros((0, 1), np.int32), np.zeros(0))
-        return self._search.catalogue()
+        return self._catalogue
 
     def restore(self, memory: Catalogue) -> None:
         self._catalogue = memory
@@ -149,6 +149,7 @@ class PatternFinder(AbstractFinder):
         capacity = min(max(2 ** round(math.log2(frame / 6)), _CAPACITY[0]), _CAPACITY[1])
         if not problem.event.decoder.traits().errs_to_codewords:  # A tiny code has few sets.
             capacity = min(capacity, 4 ** problem.code.n.bit_length())
+        populations = Settings.fewest_populations if self._look else _UNSEARCHED_POPULATIONS
         return Settings(
             batch=problem.shared_batch,
             # A small code's decoder compiles for longer than its probe runs.
@@ -162,9 +163,8 @@ class PatternFinder(AbstractFinder):
             careful_work=_CAREFUL_WORK / iteration,
             raised_failures=min(_RAISED_FAILURES, _RAISED_FOR_A_BIT * problem.code.n) * self._look,
             raised_work=max(_RAISED_WORK, _RAISED_TRIALS * trial_cost(problem)) / iteration,
-            fewest_populations=Settings.fewest_populations
-            if self._look
-            else _UNSEARCHED_POPULATIONS,
+            fewest_populations=populations,
             prune=0.003,
             rounds=3,
+            least_cap=_LEAST_CAP,
         )

@@ -8,13 +8,13 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Key
 
-from ...auto.draws import draws
 from ...auto.fitting import on_trial
 from ...auto.method import Auto
 from ...auto.plan import Plan
 from ...core.ladder import Ladder
 from ...proposals.components import Components
 from ...runner.budget import Budget
+from ...runner.draws import draws
 from ...runner.encoding import storable
 from ..problem import Problem
 from ..search.pattern_finder import PatternFinder

@@ -16,6 +16,7 @@ from jaxtyping import Array, Key
 
 from ...core.keys import as_key
 from ...core.status import Objection
+from ...core.tracing import host_driver
 from ...runner import hosts
 from ...runner.budget import Budget
 from ...runner.journal import Journal
@@ -50,6 +51,7 @@ class Training:
     interrupted: bool = False
 
 
+@host_driver()
 def train(
     key: Any,
     code: Any,

@@ -14,13 +14,13 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Key
 
-from ...auto.draws import draws
 from ...auto.method import Auto
 from ...auto.plan import Plan
 from ...core.keys import host_generator
 from ...kernels.crank_nicolson import mixed_steps
 from ...runner.budget import Budget
 from ...runner.chains import adaptive_chains
+from ...runner.draws import draws
 from ...runner.encoding import storable
 from ...runner.evaluator import real
 from ..decoding.weights import Weights

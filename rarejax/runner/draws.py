@@ -2,25 +2,26 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Key
 
 from ..core.estimate import Estimate
 from ..core.event import Outcome
+from ..core.keys import as_key
+from ..core.noise import keys_beside
 from ..estimators.tail import WeightTail
-from ..proposals.base import AbstractProposal
 from ..proposals.components import Failures
-from ..runner.budget import Budget
-from ..runner.devices import Resident, on_cpu
-from ..runner.evaluator import Evaluator, cost_fields, real
-from ..runner.splitting import Weigh
+from ..proposals.mixture import AbstractMixture
+from .budget import Budget
+from .devices import Resident, on_cpu
+from .evaluator import Evaluator, HostKeys, cost_fields, real
+from .splitting import Weigh
 
 _TILE = 64  # Points weighed at a time on a CPU, where those that need no weight are skipped.
 
@@ -47,12 +48,24 @@ class Draws(NamedTuple):
         )
 
 
-def _sample(key: Array, mixture: Any, size: int, number: Array) -> tuple[Array, Array]:
-    keys = jr.split(jr.fold_in(key, number), size)
-    return jax.vmap(mixture.sample)(keys), jax.vmap(mixture.choose)(keys)
+def _sample(mixture: AbstractMixture, item: tuple[Array, Array]) -> Array:
+    key, labels = item
+    return jax.vmap(mixture.sample_component)(keys_beside(as_key(key), len(labels)), labels)
 
 
-def _log_weights(mixture: AbstractProposal, points: Array, scores: Array, least: Array) -> Array:
+def _items(key: Array, mixture: AbstractMixture, size: int) -> Callable[[int], tuple]:
+    """From a batch's number to its key and its components, which the host chooses in float64."""
+    keys, log_weights = HostKeys(key), np.asarray(mixture.plain.log_weights, float)
+    edges = np.cumsum(np.exp(log_weights - log_weights.max()))
+
+    def item(number: int) -> tuple:
+        teeth = (1 - keys.rng(number, 1).random(size)) * edges[-1]
+        return keys.raw(number), np.searchsorted(edges, teeth).astype(np.int32)
+
+    return item
+
+
+def _log_weights(mixture: AbstractMixture, points: Array, scores: Array, least: Array) -> Array:
     """log p / q of the points whose score is at least `least`. The others' mean nothing."""
     if not on_cpu() or len(points) <= _TILE:
         return -mixture.log_ratios(points)
@@ -68,25 +81,24 @@ def _log_weights(mixture: AbstractProposal, points: Array, scores: Array, least:
     return lax.fori_loop(0, places[-1] // _TILE + 1, weigh, jnp.zeros_like(scores))[places]
 
 
-def weigher(evaluator: Evaluator, mixture: AbstractProposal) -> Weigh:
+def weigher(evaluator: Evaluator, mixture: AbstractMixture) -> Weigh:
     return evaluator.team.program(eqx.Partial(_log_weights, mixture))
 
 
 def log_weights_at(
-    evaluator: Evaluator, mixture: AbstractProposal, points: Float[np.ndarray, "points dim"]
+    evaluator: Evaluator, mixture: AbstractMixture, points: Float[np.ndarray, "points dim"]
 ) -> Float[np.ndarray, " points"]:
-    """log p / q of one or more points on the host. It costs no call of the event."""
+    """log p / q of points on the host. It costs no call of the event."""
     team, weigh, size = evaluator.team, weigher(evaluator, mixture), evaluator.batch
     zeros, least = (team.place([real(x)] * team.width) for x in (np.zeros(size), 0))
     found = team.stream(lambda noise: weigh(noise, zeros, least), evaluator.batches(points))
-    return np.concatenate(list(found))[: len(points)].astype(float)
+    return np.concatenate([np.zeros(0), *found])[: len(points)]
 
 
-def warm_up(key: Key[Array, ""], evaluator: Evaluator, mixture: AbstractProposal) -> None:
+def warm_up(key: Key[Array, ""], evaluator: Evaluator, mixture: AbstractMixture) -> None:
     """Compile the programs of `draws` that do not hold the event."""
-    team = evaluator.team
-    sample = team.program(eqx.Partial(_sample, key, mixture, evaluator.batch))
-    noise = team.pick(lambda pair: pair[0], sample(team.place([np.uint32(0)] * team.width)))
+    team, item = evaluator.team, _items(key, mixture, evaluator.batch)(0)
+    noise = team.program(eqx.Partial(_sample, mixture))(team.place([item] * team.width))
     scores, least = (team.place([real(x)] * team.width) for x in (np.zeros(evaluator.batch), 1))
     weigher(evaluator, mixture)(noise, scores, least)
 
@@ -94,7 +106,7 @@ def warm_up(key: Key[Array, ""], evaluator: Evaluator, mixture: AbstractProposal
 def draws(
     key: Key[Array, ""],
     evaluator: Evaluator,
-    mixture: AbstractProposal,
+    mixture: AbstractMixture,
     start: int = 0,
     stop: int | None = None,
     with_points: Callable[[], bool] = lambda: True,
@@ -105,23 +117,18 @@ def draws(
     Only draws whose score is at least `least` are weighed.
     """
     team, weigh = evaluator.team, weigher(evaluator, mixture)
-    sample = team.program(eqx.Partial(_sample, key, mixture, evaluator.batch))
+    sample = team.program(eqx.Partial(_sample, mixture))
     weighed = team.place([real(least)] * team.width)
 
-    def job(number: Resident) -> Resident:
-        drawn, wanted = sample(number), with_points()
-        noise = team.pick(lambda drawn: drawn[0], drawn)
+    def job(item: Resident) -> Resident:
+        noise, wanted = sample(item), with_points()
         found = team.pick(lambda pair: pair[0], evaluator(noise))
         log_weights = weigh(noise, team.pick(lambda found: found.score, found), weighed)
-        return team.pick(
-            lambda found, logs, drawn: Draws(found, logs, drawn[1], drawn[0] if wanted else None),
-            found,
-            log_weights,
-            drawn,
-        )
+        parts = found, log_weights, item, noise
+        return team.pick(lambda f, w, i, x: Draws(f, w, i[1], x if wanted else None), *parts)
 
     numbers = itertools.count(start) if stop is None else range(start, stop)
-    return evaluator.stream(job, map(np.uint32, numbers))
+    return evaluator.stream(job, map(_items(key, mixture, evaluator.batch), numbers))
 
 
 def collect_failures(stream: Iterator[Draws], components: int, budget: Budget) -> Failures:

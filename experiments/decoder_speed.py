@@ -1,11 +1,11 @@
-"""The decoder's speed beside its peers, in nanoseconds for each edge and iteration.
+"""The decoder's speed beside its peers, in CPU nanoseconds for each edge and iteration.
 
 Run it on one core (`taskset -c 0`). All decoders take turns in each repeat, and a ratio is the
 median over repeats of the peer's time over ours. `ldpc` from PyPI is measured if it is installed.
 
 An external peer is a command with fields {alist}, {schedule}, {rule}, {iterations} and {frames}.
-It must decode that many frames of the code in the file, with no early stop, and print the seconds
-that the decoding took. The rule is sum-product, min-sum, int16, or 6-6-8 for `--bits 6 6 8`.
+It must decode that many frames of the code in the file, with no early stop, and print the CPU
+seconds that this took. The rule is sum-product, min-sum, int16, or 6-6-8 for `--bits 6 6 8`.
 """
 
 import argparse
@@ -45,9 +45,9 @@ def decode_all(decoder: coding.BeliefPropagation, llr: jax.Array) -> tuple:
 
 def timed(run: Callable[[], int]) -> float:
     """Seconds for each iteration, given a function that returns how many it made."""
-    began = time.perf_counter()
+    began = time.process_time()
     iterations = run()
-    return (time.perf_counter() - began) / int(iterations)
+    return (time.process_time() - began) / int(iterations)
 
 
 def ldpc_peer(code: coding.Code, rule: str, frames: int) -> Callable[[], float]:
@@ -93,9 +93,9 @@ def measure(args: argparse.Namespace, code: coding.Code, rule: str, alist: Path)
         runs["ldpc"] = ldpc_peer(code, rule, max(frames // 64, 1))
     if args.peer:
         runs["peer"] = external_peer(args, alist, rule, frames)
-    began = time.perf_counter()
+    began = time.process_time()
     runs["ours"]()
-    first = time.perf_counter() - began
+    first = time.process_time() - began
     times = np.array([[run() for run in runs.values()] for _ in range(args.repeats + 1)])[1:]
     label = Path(code.name).name if Path(code.name).exists() else code.name
     row = {"code": label, "schedule": args.schedule, "rule": rule}

@@ -222,7 +222,7 @@ class CirculantSweep(AbstractSweep):
 
         def update(places: _Places, row: Array, work: _Work) -> _Work:
             if weighting is None:
-                return self._block_row(schedule.rule, places, row, work, tilt, lambda plain: plain)
+                return self._block_row(schedule.rule, places, row, work, tilt, None)
             odd = None if decided is None else lane_bits(self._parities(decided, row), self.lanes)
             factors = self._flat(weighting.of_checks(row * self.size, frames.iteration, odd))
             weighed = functools.partial(weighting.replies, factors=factors)
@@ -286,7 +286,7 @@ class CirculantSweep(AbstractSweep):
         row: Array,
         work: _Work,
         tilt: Array | None,
-        weighed: Callable[[Array], Array],
+        weighed: Callable[[Array], Array] | None,
     ) -> _Work:
         """One pass over the row's edges for their messages, and one backwards for their replies."""
         first, end, width = get(self.row_starts, row), get(self.row_starts, row + 1), self.width
@@ -311,7 +311,7 @@ class CirculantSweep(AbstractSweep):
         if isinstance(rule, AbstractMinSum):
             answer = self._by_two_least(rule, message, end - first, weighed)
         else:
-            answer, before, passed = _by_folds(rule, message, end - first, weighed, before)
+            answer, before, passed = _by_folds(rule, message, end - first, before)
 
         def reply(count: Array, state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
             (columns, replies, passed), edge = state, end - 1 - count
@@ -339,7 +339,7 @@ class CirculantSweep(AbstractSweep):
         rule: AbstractMinSum,
         message: Callable[[Array], Array],
         degree: Array,
-        weighed: Callable[[Array], Array],
+        weighed: Callable[[Array], Array] | None,
     ) -> _Answer:
         """Min-sum's check-node update."""
 
@@ -354,7 +354,10 @@ class CirculantSweep(AbstractSweep):
         slots, most = [message(jnp.int32(s)) for s in range(self.group)], rule.size(rule.neutral())
         found = rule.least(slots), rule.second_least(slots, most, most), rule.signs(slots)
         least, second, signs = lax.fori_loop(1, -(-degree // self.group), add, found)
-        two = [weighed(rule.reply_of(size, signs)) for size in (second, least)]
+        two = [rule.reply_of(size, signs) for size in (second, least)]
+        if weighed is not None:  # In a loop, or XLA would fuse in the look-up of the weights.
+            weigh, plain = weighed, two
+            two = list(lax.map(lambda first: weigh(jnp.where(first, *plain)), jnp.arange(2) == 0))
         return lambda slot, _: (rule.chosen(message(slot), least, *two), None)
 
     def _total(self, rule: Any, column: Array, channel: Array, replies: Array) -> Array:
@@ -372,7 +375,6 @@ def _by_folds(
     rule: AbstractFoldingRule,
     message: Callable[[Array], Array],
     degree: Array,
-    weighed: Callable[[Array], Array],
     before: Array,
 ) -> tuple[_Answer, Array, Array]:
     """The check-node update by forward and backward folds (Hu et al., 2001).
@@ -389,7 +391,7 @@ def _by_folds(
 
     def answer(slot: Array, after: Array) -> tuple[Array, Array]:
         after = raw(rule.fold([after.view(nothing.dtype), message(slot + 1)]))
-        return weighed(rule.reply([get(before, slot), after.view(nothing.dtype)])), after
+        return rule.reply([get(before, slot), after.view(nothing.dtype)]), after
 
     return answer, before, raw(nothing)
 

@@ -1,4 +1,4 @@
-"""Changes of variable that take a box, or a prior, to all real vectors."""
+"""Changes of variable that take a box to all real vectors."""
 
 import abc
 import math
@@ -9,14 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-import scipy.stats
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..core.logspace import namespace
-from ..core.marginals import REACH, Marginals, as_marginals, from_normal
+from ..core.marginals import REACH
 from .envelope import Points
 
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _LARGEST_EXPONENT = 690.0  # A little further, `exp` overflows in float64.
 
 
@@ -42,6 +41,10 @@ class AbstractCoordinates(abc.ABC):
     def beyond_reach(self, u: Points) -> np.ndarray:
         """Which entries lie where the argument no longer follows `u`."""
 
+    def extended(self, u: Points) -> "AbstractCoordinates | None":
+        """Coordinates that reach further, if there are any and mass at `u` needs them."""
+        return None
+
 
 class _BoxMap(eqx.Module):
     low: Array
@@ -64,7 +67,7 @@ class _BoxMap(eqx.Module):
             inwards = sign * (high - low) * special.ndtr(sign * u)
             x = xp.where(own, xp.where(u < 0, low, high) + inwards, x)
             log_width = xp.log(xp.where(own, high - low, 1))
-            log_slopes = xp.where(own, log_width - u**2 / 2 - _LOG_ROOT_TWO_PI, log_slopes)
+            log_slopes = xp.where(own, log_width - u**2 / 2 - LOG_ROOT_TWO_PI, log_slopes)
         if any(self.sides):  # The function need not be defined on a bound itself.
             tiny = xp.finfo(u.dtype).tiny  # Compiled code flushes smaller numbers to zero.
             least = xp.maximum(xp.nextafter(self.low, self.high), self.low + tiny)
@@ -126,85 +129,3 @@ class Box(AbstractCoordinates):
         on_a_bound = np.minimum(x - self.low, self.high - x) <= 4 * np.spacing(np.abs(x))
         far = np.abs(u) > np.where(self.normal_axes, REACH, _LARGEST_EXPONENT)
         return (self.normal_axes | self.log_axes) & (on_a_bound | far)
-
-
-class _Layout(eqx.Module):
-    """How the last axis of an array is shared out among the leaves of a pytree."""
-
-    structure: Any = eqx.field(static=True)
-    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-
-    def __call__(self, x: Any) -> Any:
-        edges = np.cumsum([0, *map(math.prod, self.shapes)])
-        return self.structure.unflatten(
-            x[..., start:stop].reshape(x.shape[:-1] + shape)
-            for start, stop, shape in zip(edges[:-1], edges[1:], self.shapes, strict=True)
-        )
-
-
-def _log_normal(u: Any) -> Any:
-    return -(u**2 / 2 + _LOG_ROOT_TWO_PI).sum(-1)
-
-
-class _PriorMap(eqx.Module):
-    marginals: Marginals
-    layout: _Layout
-
-    def __call__(self, u: Float[Array, " dim"]) -> tuple[Any, Array]:
-        return self.layout(self.marginals(u)), _log_normal(u)
-
-
-def _entries(leaf: Any) -> np.ndarray:
-    """A leaf of a prior as an array of scalar ones, since SciPy's parameters may be arrays."""
-    if isinstance(leaf, np.ndarray | jax.Array):
-        return np.asarray(leaf).astype(object)
-    entries = np.empty((), object)
-    entries[()] = leaf
-    if not isinstance(
-        getattr(leaf, "dist", None), scipy.stats.rv_continuous | scipy.stats.rv_discrete
-    ):
-        return entries
-    parameters = np.broadcast_arrays(*leaf.args, *leaf.kwds.values())
-    if not parameters or parameters[0].ndim == 0:
-        return entries
-    entries, made = np.empty(parameters[0].shape, object), {}
-    for index in np.ndindex(entries.shape):
-        own = tuple(parameter[index] for parameter in parameters)
-        if own not in made:
-            keywords = dict(zip(leaf.kwds, own[len(leaf.args) :], strict=True))
-            made[own] = leaf.dist(*own[: len(leaf.args)], **keywords)
-        entries[index] = made[own]
-    return entries
-
-
-class Prior(AbstractCoordinates):
-    """Independent distributions in a pytree, each as a function of one standard normal."""
-
-    def __init__(self, prior: Any):
-        named, structure = jax.tree.flatten_with_path(prior)
-        leaves = [_entries(leaf) for _, leaf in named]
-        names = [
-            f"prior{jax.tree_util.keystr(path)}{list(index) or ''}".replace("'", "")
-            for (path, _), leaf in zip(named, leaves, strict=True)
-            for index in np.ndindex(leaf.shape)
-        ]
-        if not names:
-            raise ValueError(
-                f"`prior` is {prior!r}. Give distributions, as {{'mu': scipy.stats.norm(0, 5)}}."
-            )
-        self.layout = _Layout(structure, tuple(leaf.shape for leaf in leaves))
-        self.marginals = as_marginals([x for leaf in leaves for x in leaf.ravel()], names)
-        self.normal_axes, self.log_axes = np.ones(len(names), bool), np.zeros(len(names), bool)
-
-    def compiled(self) -> _PriorMap:
-        return _PriorMap(Marginals(self.marginals), self.layout)
-
-    def on_host(self, u: np.ndarray) -> Any:
-        return self.layout(from_normal(self.marginals, u))
-
-    def log_measure(self, u: Points) -> np.ndarray:
-        return _log_normal(u)
-
-    def beyond_reach(self, u: Points) -> np.ndarray:
-        below, above = np.transpose([marginal.reach for marginal in self.marginals]) - 0.1
-        return (u < -below) | (u > above)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..core.tracing import host_driver
-from .coordinates import Prior
 from .integrand import Integrand
 from .integrate import TRACEABLE, integrate
+from .priors import Prior
 from .result import Integral
 
 
@@ -19,6 +19,7 @@ def evidence(
     prior: Any,
     rel_error: float = 0.05,
     *,
+    dim: int | None = None,
     batched: bool = False,
     max_calls: int | None = None,
     max_seconds: float | None = None,
@@ -32,8 +33,11 @@ def evidence(
 
     Args:
         log_likelihood: A function of the parameters, in the shape of `prior`.
-        prior: A pytree, such as a dict, of independent `scipy.stats` distributions and constants.
-            A frozen distribution with arrays for parameters gives an array.
+        prior: A pytree, such as a dict, of `scipy.stats` distributions and constants. A frozen
+            distribution with arrays for parameters gives an array, as do `multivariate_normal`,
+            `multivariate_t` and `dirichlet`. An entry of a dict may be a function of those before
+            it that returns a distribution. Or the whole prior is a transform from the unit cube.
+        dim: The dimension of that cube.
 
     >>> import scipy.stats
     >>> prior = {"mean": scipy.stats.norm(0, 1)}
@@ -42,7 +46,7 @@ def evidence(
     >>> print(f"{result.log_value:.1f} {mean:.1f}")
     -1.3 1.0
     """
-    coordinates = Prior(prior)
+    coordinates = Prior(prior, dim)
     integrand = Integrand(log_likelihood, "log likelihood", coordinates, batched)
-    hints = np.zeros((0, len(coordinates.marginals)))
+    hints = np.zeros((0, len(coordinates.normal_axes)))
     return integrate(key, integrand, hints, rel_error, max_calls, max_seconds, progress)

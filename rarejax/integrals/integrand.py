@@ -23,6 +23,7 @@ from .target import OutOfBudget, Target
 _CHECKS = 6  # Points in a comparison. Outside `jit`, a JAX loop compiles again at each of them.
 _CHECK_CALLS = 4 * _CHECKS + 8  # The most that choosing a route takes on the host.
 _LOG_TOLERANCE = 1e-3  # In the log density where the mass is: below any error bar that is usual.
+_LARGEST_SENTINEL = -99_999
 _OVERFLOWS = (ArithmeticError, ValueError)  # What `math` raises where NumPy gives NaN or inf.
 
 
@@ -30,13 +31,19 @@ class Mismatch(Exception):
     """The compiled version differs from the host where the mass is."""
 
 
+class OutOfReach(Exception):
+    """The mass lies where the coordinates end. The integrand now has ones that go further."""
+
+
 class _Compiled(eqx.Module):
     function: Callable[[Any], Any]
+    sentinel: float = eqx.field(static=True)
     coordinates: Callable[[Array], tuple[Any, Array]]
 
     def __call__(self, u: Float[Array, " dim"]) -> Float[Array, ""]:
         argument, log_measure = self.coordinates(u)
-        return jnp.asarray(self.function(argument), float).reshape(()) + log_measure
+        value = jnp.asarray(self.function(argument), float).reshape(())
+        return jnp.where(value <= self.sentinel, -jnp.inf, value) + log_measure
 
 
 class _Hosted(eqx.Module):
@@ -45,6 +52,15 @@ class _Hosted(eqx.Module):
 
     def __call__(self, u: Float[Array, " dim"]) -> Float[Array, ""]:
         return self.function(u) + self.coordinates(u)[1]
+
+
+def _sentinel_among(values: np.ndarray) -> float:
+    """A huge negative number that several points share, such as -1e300 or -99999, or else -inf.
+
+    Taken at its word it makes a plateau, on which rounding hides the prior and climbs go nowhere.
+    """
+    numbers, counts = np.unique(values[values <= _LARGEST_SENTINEL], return_counts=True)
+    return float(numbers[(counts > 1) & (numbers == np.round(numbers))].max(initial=-np.inf))
 
 
 class Integrand:
@@ -67,6 +83,7 @@ class Integrand:
         )
         self.user.function = self._on_host
         self.function, self.coordinates = function, coordinates
+        self._sentinel = -np.inf  # A value that the function returns to mean zero density.
         self.wide = jax.default_backend() != "tpu"
         self.epsilon = float(np.finfo(np.float64).eps)  # Of the function's own results.
         self._takes_jax_arrays, self._narrow, self._strict = False, False, batched
@@ -86,6 +103,8 @@ class Integrand:
             return np.nan
         if getattr(result, "dtype", None) == np.float32:
             self.epsilon = float(np.finfo(np.float32).eps)
+        if self._sentinel > -np.inf:
+            return np.where(np.asarray(result) <= self._sentinel, -np.inf, result)
         return result
 
     @contextlib.contextmanager
@@ -109,7 +128,9 @@ class Integrand:
             except (AttributeError, TypeError, jax.errors.JaxRuntimeError) as error:
                 errors.append(error)
                 continue
-            return self.user.check_repeatable(self._points)
+            values = self.user.check_repeatable(self._points)
+            self._sentinel = max(self._sentinel, _sentinel_among(values))
+            return np.where(values <= self._sentinel, -np.inf, values)
         raise errors[0]
 
     def _trace(self) -> tuple[bool, bool]:
@@ -118,8 +139,10 @@ class Integrand:
         try:
             hash(separate(self.function)[0])
             with jax.enable_x64(self.wide and not self._narrow):
-                density = _Compiled(self.function, self.coordinates.compiled())
-                program = jax.make_jaxpr(lambda u: density(u))(self._points[0])
+                density = _Compiled(self.function, self._sentinel, self.coordinates.compiled())
+                jax.eval_shape(lambda u: density(u), self._points[0])
+                argument = self.coordinates.on_host(self._points[0])
+                program = jax.make_jaxpr(lambda x: self.function(x))(argument)
         except IndexError:
             raise
         except Exception as error:
@@ -130,7 +153,7 @@ class Integrand:
             self.wide = self.wide and bool(jax.config.values["jax_enable_x64"])
         try:
             with jax.enable_x64(self.wide):
-                density = _Compiled(self.function, self.coordinates.compiled())
+                density = _Compiled(self.function, self._sentinel, self.coordinates.compiled())
                 jax.eval_shape(jax.grad(lambda u: density(u)), self._points[0])
         except Exception:  # A callback or a `while_loop` has no gradient.
             return True, False
@@ -147,7 +170,7 @@ class Integrand:
         @contextlib.contextmanager
         def compiled(function: Callable[[Any], Any]) -> Iterator[Target]:
             with jax.enable_x64(self.wide):
-                density = _Compiled(function, self.coordinates.compiled())
+                density = _Compiled(function, self._sentinel, self.coordinates.compiled())
                 target = Target(density, self.coordinates, differentiable, rng, budget)
                 self._compare(target, self._points, truth, rtol=1e-4)
                 yield target
@@ -180,6 +203,12 @@ class Integrand:
         if self.user.route == "compiled":
             rounding = 100 * max(self.epsilon, float(jnp.finfo(float).eps))
             self._compare(target, points, truth, rtol=rounding)
+
+    def require_reach(self, samples: Points) -> None:
+        """Raise `OutOfReach` if these samples of the target call for other coordinates."""
+        if (longer := self.coordinates.extended(samples)) is not None:
+            self.coordinates, self.user.argument = longer, longer.on_host
+            raise OutOfReach
 
     def fault_at(self, position: np.ndarray, budget: Budget) -> str | None:
         """What is wrong at this position, if the host agrees. An exception there is raised."""

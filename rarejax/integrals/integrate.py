@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ..core.callbacks import original_errors
 from ..core.estimate import Estimate
 from ..core.keys import host_generator
 from ..core.logspace import log_mean
@@ -19,7 +20,7 @@ from ..runner.gather import gather, is_settled
 from .bidirectional import Plan, choose_length, first_plan, guarded
 from .chains import MAX_STAGES, Chains, Runs
 from .envelope import Points
-from .integrand import Integrand, Mismatch
+from .integrand import Integrand, Mismatch, OutOfReach
 from .modes import ModeSearch
 from .necks import neck_components
 from .result import Integral
@@ -48,7 +49,7 @@ def integrate(
     progress: bool | None,
 ) -> Integral:
     rng, limit = host_generator(key), call_limit(_DEFAULT_CALLS, rel_error, max_calls, max_seconds)
-    with Budget(rel_error, limit, max_seconds, progress) as budget:
+    with Budget(rel_error, limit, max_seconds, progress) as budget, original_errors():
         try:
             result = _by_the_best_route(integrand, hints, rng, budget)
         except OutOfBudget:
@@ -75,6 +76,8 @@ def _by_the_best_route(
                 return _integrate(integrand, target, hints)
         except Mismatch:
             continue
+        except OutOfReach:
+            return _by_the_best_route(integrand, hints, rng, budget)
         except Fault as fault:
             position = fault.position
         if message := integrand.fault_at(position, budget):
@@ -91,6 +94,7 @@ def _integrate(integrand: Integrand, target: Target, hints: Points) -> Integral:
         search.run(hints)
         if modes := search.modes():
             plan, samples = first_plan(modes), np.concatenate([mode.samples for mode in modes])
+            integrand.require_reach(samples)
             target.watch(samples)
             integrand.confirm(target, samples)
             budget.show("choosing the annealing length")
@@ -109,7 +113,8 @@ def _integrate(integrand: Integrand, target: Target, hints: Points) -> Integral:
     if total.status == "heavy_tail" and affordable and not doubts and 4 * plan.stages <= MAX_STAGES:
         # The weights are heavier than the trial showed. One more try, lest luck end the doubt.
         total, kept = _anneal(chains, dataclasses.replace(plan, stages=4 * plan.stages))
-    return _with_draws(total.objecting(doubts | plan.doubts), kept, integrand)
+    result = _with_draws(total.objecting(doubts | plan.doubts), kept, integrand)
+    return dataclasses.replace(result, remarks=(*search.remarks, *result.remarks))
 
 
 def _lengthened(plan: Plan, budget: Budget) -> Plan:

@@ -22,7 +22,14 @@ _MAX_REPEATS = 24  # Of starts that seem to hold mass, yet lead back: the envelo
 _MAX_DISMISSALS = 16  # In a row, of the highest and furthest peaks. The rest are then let go too.
 _NEGLIGIBLE = math.log(1e4)  # A mode this much lighter than the total is lost in any error bar.
 _SLIDE = 1.5  # Nats for each dimension. A normal lies 0.5 below its peak, and a Cauchy 1.4.
+_SNAPSHOTS = 4  # Of a population that leads back. Climbs that end among them would do so too.
 _STRAYS = 0.15  # A population with a smaller share outside the known modes is one of them.
+
+_TOO_MANY = "There are more modes than can be listed. Integrate over a part of the space at a time."
+_UNCOVERED = (
+    "Climbs keep ending at high points that the fitted modes do not cover, as on a long curved "
+    "ridge. More calls would not help. Other variables, in which the ridge is straighter, would."
+)
 
 
 def _max_modes(dim: int) -> int:
@@ -38,7 +45,9 @@ class ModeSearch:
         self.search = Multistart(self.target)
         self.found: list[Mode] = []
         self.doubts = NONE
+        self.remarks: tuple[str, ...] = ()
         self._repeats = 0
+        self._passed: list[Mode] = []  # Populations on their way back to a known mode.
         self._shortfall = 0.0  # The most by which a mode's mass has exceeded the guess at it.
 
     @property
@@ -74,12 +83,18 @@ class ModeSearch:
             if self.doubts or (round_ > 0 and not news):
                 break
         else:
-            self.doubts |= Objection.UNRESOLVED
+            self._give_up(_TOO_MANY)
         if not all(mode.settled for mode in self.modes()):
             self.doubts |= Objection.POOR_MIXING
 
-    def _log_roof(self, points: Points) -> np.ndarray:
-        roofs = [np.full(len(points), -np.inf), *(m.log_roof(points) for m in self._settled)]
+    def _give_up(self, remark: str) -> None:
+        self.doubts |= Objection.UNRESOLVED
+        self.remarks = (remark,)
+
+    def _log_roof(self, points: Points, passed: bool = False) -> np.ndarray:
+        """With `passed`, also over the places from which chains have led back, such as a neck."""
+        covers = self._settled + self._passed * passed
+        roofs = [np.full(len(points), -np.inf), *(mode.log_roof(points) for mode in covers)]
         return log_sum(np.array(roofs), 0)
 
     def _is_known(self, mode: Mode) -> bool:
@@ -110,7 +125,7 @@ class ModeSearch:
         if not self.found:
             start, value = self._first_start(climbs)
             self._explore(start, value, *self._guess_mass(start, value))
-        roof, untried = self._log_roof(points), np.ones(len(points), bool)
+        roof, untried = self._log_roof(points, passed=True), np.ones(len(points), bool)
         distances = np.full(len(points), np.inf)
         repeats = dismissals = 0
         while dismissals < _MAX_DISMISSALS and (at_peaks or repeats < _FREE_REPEATS):
@@ -121,7 +136,7 @@ class ModeSearch:
             if not waiting.any() or (self.doubts and not heaviest):
                 return
             if len(self.found) >= _max_modes(dim) or self._repeats >= _MAX_REPEATS:
-                self.doubts |= Objection.UNRESOLVED
+                self._give_up(_UNCOVERED if self._repeats >= _MAX_REPEATS else _TOO_MANY)
                 return
             # The highest point is the likeliest to matter, and the furthest to be new.
             merit = values if at_peaks else values - roof
@@ -140,16 +155,18 @@ class ModeSearch:
                 roof, dismissals = np.logaddexp(roof, mode.log_roof(points)), 0
             else:
                 repeats += 1
+                roof = self._log_roof(points, passed=True)
 
     def _explore(
         self, point: np.ndarray, value: float, guess: float, reaches: np.ndarray
     ) -> Mode | None:
         """The new mode that chains from this point settle in, if they do."""
         self.target.budget.show(f"exploring mode {len(self.found) + 1}")
-        start = self.search.inside(point, value, reaches)
+        start, way = self.search.inside(point, value, reaches), list[Mode]()
 
         def pointless(mode: Mode) -> bool:
             """The chains are in a known mode, or sliding out of a high place that has no mass."""
+            way.append(mode)
             sliding = np.median(mode.log_target) < value - _SLIDE * (1 + len(point))
             return self._is_idle(mode) if sliding else self._is_known(mode)
 
@@ -171,5 +188,7 @@ class ModeSearch:
                 return mode
             # It has cost as much as many repeats.
             self._repeats += _MAX_REPEATS // 3
+        elif mode is not None:
+            self._passed += way[:: max(len(way) // _SNAPSHOTS, 1)]
         self._repeats += 1
         return None

@@ -4,6 +4,8 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
+import scipy.stats
 
 from .envelope import Points
 from .target import Target
@@ -12,6 +14,8 @@ _STARTS = 512  # In a round. A basin that draws 1 % of them is missed once in 17
 _FEWEST_STARTS = 128  # Where a gradient costs a call for each dimension, and calls allow.
 _CALLS_PER_START = 400  # Of the limit, so that the search leaves most of it to what follows.
 _DRAWS = 16  # Rounds of starts that may be drawn to find enough inside the support.
+_MOST_SWEPT, _SWEPT_SHARE = 2**20, 0.6  # Further points if none was, and their share of a limit.
+_SWEPT_AT_ONCE = 4096
 _ASCENT_STEPS = 120  # Steps can grow or shrink by twelve orders of magnitude, and still converge.
 _WINDOW = 8  # A climb has converged if this many steps did not lengthen and gained less than...
 _LEAST_GAIN = 0.02  # ...this in log density, which is nothing beside a mode's own range of 1.
@@ -96,7 +100,23 @@ class Multistart:
                 break
             if any(map(len, found)) and len(found) >= _DRAWS:
                 break
+        if not (len(hints) or len(samples) or any(map(len, found)) or len(self.target.undefined)):
+            found.append(self._swept())
         return np.concatenate([hints, np.concatenate(found)[: self.count]])
+
+    def _swept(self) -> Points:
+        """The first points of positive density in Sobol's sequence over a prior or a closed box.
+
+        Unlike random draws it leaves no large gap, so it meets a small support sooner.
+        """
+        found, budget = np.zeros((0, self.dim)), self.target.budget
+        if self.target.coordinates.normal_axes.all():
+            sequence = scipy.stats.qmc.Sobol(self.dim, rng=self.rng)
+            most = min(_MOST_SWEPT, _SWEPT_SHARE * budget.calls_left)
+            while not len(found) and sequence.num_generated + _SWEPT_AT_ONCE <= most:
+                points = scipy.special.ndtri(sequence.random(_SWEPT_AT_ONCE) + 2.0**-31)
+                found = points[self.evaluate(points)[0] > -np.inf]
+        return found
 
     def _slopes(self, points: Points, steps: Points) -> tuple[np.ndarray, Points]:
         """Values with the gradient's signs, by forward differences if need be."""

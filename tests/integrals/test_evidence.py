@@ -41,14 +41,10 @@ def test_conjugate_models_in_one_pytree():
     assert abs(draws["shift"].mean() - 12) < 0.25
 
 
-def test_a_python_likelihood_and_one_beyond_the_priors_reach():
-    def run(centre):
-        return evidence(0, lambda p: -50 * (float(p["a"]) - centre) ** 2, {"a": stats.norm()})
-
-    result = run(20)
+def test_a_python_likelihood_far_in_the_priors_tail():
+    result = evidence(0, lambda p: -50 * (float(p["a"]) - 20) ** 2, {"a": stats.norm()})
     assert (result.status, result.route) == ("ok", "host")
     assert_agrees(result, -200 / 1.01 - math.log(101) / 2, resolves=0.05)
-    assert run(60).status != "ok"
 
 
 def test_faults_name_the_parameter():

@@ -7,7 +7,9 @@ from .decoder_flags import decoder_settings
 from .values import given, levels, whole
 
 
-def add_channel_flags(command: argparse.ArgumentParser, required: bool) -> None:
+def add_channel_flags(
+    command: argparse.ArgumentParser, required: bool, target: bool = False
+) -> None:
     group = command.add_argument_group("noise levels: numbers, or FIRST:LAST:STEP")
     choice = group.add_mutually_exclusive_group(required=required)
     for flag, name, meaning in (
@@ -18,6 +20,10 @@ def add_channel_flags(command: argparse.ArgumentParser, required: bool) -> None:
         ("--erasure", "erasure", "probability of an erasure, on a binary erasure channel"),
     ):
         choice.add_argument(flag, dest=name, type=levels, nargs="+", metavar="X", help=meaning)
+    if target:
+        choice.add_argument(
+            "--target-fer", type=float, nargs="+", metavar="P", help="find the Eb/N0 of this rate"
+        )
     add = command.add_argument_group("with Gaussian noise").add_argument
     add(
         "--modulation",
@@ -43,6 +49,16 @@ def add_word_flags(command: argparse.ArgumentParser, symbols: bool) -> None:
         )
 
 
+def add_criterion_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("what counts as a failure").add_argument
+    add("--outer-t", type=whole, metavar="T", help="an outer code corrects T of the counted bits")
+    add(
+        "--event",
+        choices=("failure", "undetected"),
+        help="undetected: only frames that end on another codeword; default: failure",
+    )
+
+
 def add_limit_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("when to stop, at each noise level").add_argument
     add("--max-frames", type=whole, metavar="N", help="frames, tuning included")
@@ -57,7 +73,7 @@ def rate_settings(args: argparse.Namespace) -> dict[str, Any]:
     settings = given(
         args, "method", "rel_error", "max_frames", "max_seconds", "modulation", "fading"
     )
-    settings |= given(args, "send", "real_symbols")
+    settings |= given(args, "send", "real_symbols", "outer_t", "event", "target_fer")
     for scale, parts in given(args, *SCALES).items():
         settings[scale] = [value for part in parts for value in part]
     return settings | decoder_settings(args)

@@ -6,7 +6,10 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-_RATE_ROW = "{:>8} {:>7}  {:>9} {:>7}  {:<20} {:>9} {:>7}  {:>8} {:>7}  {:<9} {}"
+_RATE_ROW = "{:>8} {:>7}  {:>9} {:>7}  {:<20} {:>9} {:>7}  {:>10} {:>7}  {:>8} {:>7}  {:<9} {}"
+_COMPARISON_ROW = "{:>8}  {:>9} {:>7}  {:>9} {:>7}  {:>9} {:>7}  {:<22} {:>8} {:>7}  {}"
+_LIMIT_COLUMN = "{:>10} "
+_INDENT = " " * 18
 
 
 def _rate(value: float | None, digits: int = 3) -> str:
@@ -49,8 +52,12 @@ def info(name: str, facts: dict[str, Any]) -> str:
     return "\n".join(f"{key.replace('_', ' '):<15} {text(value)}" for key, value in rows.items())
 
 
-def rate_heading(line: dict[str, Any]) -> str:
+def _title(line: dict[str, Any]) -> str:
+    """The code, the decoder and the channel."""
     names = ("iterations", "llr_clip", "check_clip", "schedule", "bits", "step", "info_bits")
+    names += ("outer_t", "decoder_options")  # type: ignore[assignment]
+    if limits := line.get("iteration_limits"):
+        line = {**line, "iterations": ",".join(map(str, limits))}
     if isinstance(line.get("info_bits"), list):
         line = {**line, "info_bits": f"{len(line['info_bits'])} listed"}
     settings = [
@@ -75,12 +82,46 @@ def rate_heading(line: dict[str, Any]) -> str:
         settings.append("real symbols" if line.get("real_symbols") else "random words")
     if line["channel"] == "rayleigh":
         settings.append("Rayleigh fading")
+    size = f"({line.get('bits_sent') or line['n']},{line['k']})"
+    return f"{line['code']} {size}: " + ", ".join([line["decoder"], *settings])
+
+
+def rate_heading(line: dict[str, Any]) -> str:
     level = ("Eb/N0", "sigma") if line["sigma"] else (line["channel"], "p")
     level = ("channel", "raw BER") if "raw_ber" in line else level
-    columns = ("FER", "+-", "95 % interval", "BER", "+-", "frames", "seconds", "method", "status")
-    size = f"({line.get('bits_sent') or line['n']},{line['k']})"
-    title = f"{line['code']} {size}: " + ", ".join([line["decoder"], *settings])
-    return "\n".join([title, *line.get("notes", []), _RATE_ROW.format(*level, *columns)])
+    rates = ("FER", "+-", "95 % interval", "BER", "+-", "undetected", "+-")
+    head = _RATE_ROW.format(*level, *rates, "frames", "seconds", "method", "status")
+    head = _LIMIT_COLUMN.format("iterations") * ("iteration_limits" in line) + head
+    return "\n".join([_title(line), *line.get("notes", []), head])
+
+
+def _rate_or_bound(line: dict[str, Any], name: str) -> tuple[str, str]:
+    """The cells of a rate and its error."""
+    if line[f"log10_{name}"] is not None:
+        return _from_log(line[name], line[f"log10_{name}"], 2), _percent(line[f"{name}_rel_error"])
+    high = line[f"{name}_interval"][1], line[f"log10_{name}_interval"][1]
+    return f"<{_from_log(*high, digits=1)}", "-"
+
+
+def _frames(line: dict[str, Any]) -> tuple[str, str]:
+    frames = line["frames"]
+    return f"{frames:.2e}" if frames >= 10**7 else str(frames), f"{line['seconds']:.1f}"
+
+
+def _between(ends: Sequence[float | None], form: str) -> str:
+    low, high = (None if end is None else format(end, form) for end in ends)
+    if low is None or high is None:
+        return f"above {low}" if low else f"below {high}" if high else "unknown"
+    return f"{low} to {high}"
+
+
+def _target(line: dict[str, Any], name: str = "FER") -> list[str]:
+    if line.get("target_fer") is None or line["ebn0_db"] is None:
+        return []
+    return [
+        f"{name} {line['target_fer']:g} at {line['ebn0_db']:.3f} dB, 95 % interval "
+        f"{_between(line['ebn0_db_interval'], '.3f')}; {line['decades_per_db']:.2g} decades per dB"
+    ]
 
 
 def rate_row(line: dict[str, Any]) -> str:
@@ -96,16 +137,82 @@ def rate_row(line: dict[str, Any]) -> str:
             f"below {high}" if line["log10_fer"] is None else f"{low} to {high}",
             _from_log(line["ber"], line["log10_ber"]),
             _percent(line["ber_rel_error"]),
-            f"{line['frames']:.2e}" if line["frames"] >= 10**7 else line["frames"],
-            f"{line['seconds']:.1f}",
+            *_rate_or_bound(line, "undetected_fer"),
+            *_frames(line),
             line["method"],
             line["status"],
         )
     ]
-    notes = [*_stages(line.get("stages", [])), *_classes(line), *line["warnings"]]
+    if "iteration_limits" in line:
+        rows[0] = _LIMIT_COLUMN.format(line["iterations"]) + rows[0]
+    notes = [*_target(line), *_stages(line.get("stages", [])), *_classes(line), *line["warnings"]]
     if line.get("expected_seconds") is not None:
         notes.append(f"expected to need about {_duration(line['expected_seconds'])} in all")
-    return "\n".join(rows + [" " * 18 + note for note in notes])
+    return "\n".join(rows + [_INDENT + note for note in notes])
+
+
+def comparison_heading(line: dict[str, Any]) -> str:
+    first, second = line["first"], line["second"]
+    level = "Eb/N0" if line["sigma"] else "raw BER" if "raw_ber" in line else "p"
+    rates = ("first", "+-", "second", "+-", "ratio", "+-", "95 % interval")
+    return "\n".join(
+        [
+            f"first:  {_title(first)}",
+            f"second: {_title(second)}",
+            *dict.fromkeys(first["notes"] + second["notes"]),
+            _COMPARISON_ROW.format(level, *rates, "frames", "seconds", "status"),
+        ]
+    )
+
+
+def _level(line: dict[str, Any]) -> str:
+    if line["sigma"]:
+        return _number(line["ebn0_db"], ".2f")
+    return f"{line.get('crossover') or line.get('erasure') or line['raw_ber']:.4g}"
+
+
+def _only(line: dict[str, Any], side: str) -> str:
+    """The rate at which this side fails alone, and on what."""
+    rate, error = _rate_or_bound(line, name := f"only_{side}_fer")
+    causes = [
+        f"({row['a']},{row['b']}) {row['share']:.0%} +- {row['share_error']:.0%}"
+        for row in line.get(f"only_{side}_classes", [])[:3]
+    ]
+    examples = [
+        f"({a},{b})" for a, b in (x["class"] for x in line.get(f"only_{side}_patterns", []))
+    ]
+    on = (
+        f", on {', '.join(causes)}"
+        if causes
+        else f", as on {' '.join(examples[:5])}" * bool(examples)
+    )
+    return f"only the {side} fails: {rate}" + f" +- {error}{on}" * (
+        line[f"log10_{name}"] is not None
+    )
+
+
+def comparison_row(line: dict[str, Any]) -> str:
+    first, second = line["first"], line["second"]
+    row = _COMPARISON_ROW.format(
+        _level(first),
+        *_rate_or_bound(first, "fer"),
+        *_rate_or_bound(second, "fer"),
+        _number(line["ratio"], "#.4g"),
+        _percent(line["ratio_rel_error"]),
+        _between(line["ratio_interval"], ".4g") if line["ratio_interval"] else "-",
+        *_frames(line),
+        line["status"],
+    )
+    notes = [*_target(first, "first: FER"), *_target(second, "second: FER")]
+    if line.get("gap_db") is not None:
+        interval = _between(line["gap_db_interval"], "+.3f")
+        notes.append(f"the second needs {line['gap_db']:+.3f} dB, 95 % interval {interval}")
+    elif "target_fer" not in line and _level(first) != _level(second):
+        notes.append(f"the second is at {_level(second)}")
+    if reason := line.get("unpaired_reason"):
+        notes.append(f"separate runs, since {reason}")
+    notes += [_only(line, side) for side in ("first", "second") if f"only_{side}_fer" in line]
+    return "\n".join([row, *(" " * 10 + note for note in notes + line["warnings"])])
 
 
 def _stages(stages: list[dict[str, Any]]) -> list[str]:
@@ -132,6 +239,8 @@ def _classes(line: dict[str, Any]) -> list[str]:
     ]
     if line.get("remainder_share") is not None:
         shares.append(f"remainder {line['remainder_share']:.0%}")
+    if line.get("listed_share") is not None:
+        shares.append(f"{line['listed_words']} light codewords {line['listed_share']:.0%}")
     bound = "at least " * (line["method"] == "mixture")
     rates = zip(
         line.get("ber_by_iteration", []), line.get("ber_rel_error_by_iteration", []), strict=True
@@ -142,23 +251,46 @@ def _classes(line: dict[str, Any]) -> list[str]:
     ]
 
 
-def patterns(lines: Sequence[dict[str, Any]], shown: int = 20) -> str:
+def _share(row: dict[str, Any]) -> str:
+    text = "-" if row.get("share") is None else f"{100 * row['share']:.1f} %"
+    return f"{text:>8} {_percent(row.get('share_error')):>7}"
+
+
+def patterns(
+    lines: Sequence[dict[str, Any]], shares: Sequence[dict[str, Any]], shown: int = 20
+) -> str:
+    """The classes, whose `shares` are given, and then the patterns."""
     if not lines:
         return "No pattern was found."
-    classes = collections.defaultdict(list)
+    classes = collections.defaultdict(list, {(row["a"], row["b"]): [] for row in shares})
+    share_of = {(row["a"], row["b"]): row for row in shares}
     for line in lines:
         classes[tuple(line["class"])].append(line)
 
-    def cells(members: list[dict[str, Any]]) -> str:
+    def cells(members: list[dict[str, Any]], share: dict[str, Any]) -> str:
         a, b = members[0]["class"]
         distance = min((m["distance"] for m in members if m["distance"] is not None), default=None)
-        share = None if members[0]["share"] is None else sum(m["share"] for m in members)
-        return f"{f'({a},{b})':>9} {_number(distance, '.2f'):>9} {_percent(share):>8}"
+        return f"{f'({a},{b})':>9} {_number(distance, '.2f'):>9} {_share(share)}"
 
-    head = f"{'(a,b)':>9} {'distance':>9} {'share':>8}"
-    rows = [f"{head}  count", *(f"{cells(m)}  {len(m)}" for m in list(classes.values())[:shown])]
+    head = f"{'(a,b)':>9} {'distance':>9} {'share':>8} {'+-':>7}"
+    rows = [f"{head}  count"]
+    for shape, members in list(classes.items())[:shown]:
+        rows.append(f"{cells(members, share_of.get(shape, members[0]))}  {len(members)}")
     rows += ["", f"{head}  bits, counted from 0"]
-    rows += [f"{cells([line])}  {' '.join(map(str, line['bits']))}" for line in lines[:shown]]
+    rows += [f"{cells([line], line)}  {' '.join(map(str, line['bits']))}" for line in lines[:shown]]
     if len(lines) > shown:
         rows.append(f"and {len(lines) - shown} more, which --json or --out lists")
     return "\n".join(rows)
+
+
+def circulants(line: dict[str, Any], shown: int = 12) -> str:
+    row, head = "{:>10} {:>13} {:>6} {}", f"{'share':>8} {'+-':>7}"
+    rows = [
+        "{} x {} blocks of size {}, counted from 0".format(*line["shape"], line["size"]),
+        row.format("block row", "block column", "shift", head),
+    ]
+    for x in line["circulants"][:shown]:
+        rows.append(row.format(x["block_row"], x["block_column"], x["shift"], _share(x)))
+    rows += ["", row.format("", "block column", "", head)]
+    rows += [row.format("", x["block_column"], "", _share(x)) for x in line["columns"][:shown]]
+    return "\n".join(rows + ["--json lists all of them."] * (len(line["circulants"]) > shown))

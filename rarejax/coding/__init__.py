@@ -18,6 +18,8 @@ from .decoding.exact import BitwiseMap
 from .decoding.polar import SuccessiveCancellation
 from .decoding.product import ProductDecoder
 from .decoding.weights import Weights, load_weights, save_weights
+from .design.circulant_shares import circulant_shares
+from .design.compare import compare, comparisons
 from .failure import DecodingFailure, iteration_limits
 from .files import write_alist
 from .files.load import load_code
@@ -28,6 +30,7 @@ from .methods.g_method import map_bit_error
 from .methods.lis import LinkedOptions
 from .methods.sphere import halfway_sphere
 from .rates import error_rate, error_rates
+from .results.comparison import Comparison
 from .results.error_rate import ErrorRate
 from .results.export import load_results, pool_results, save_failures, write_csv
 from .search.pattern_finder import PatternFinder
@@ -44,6 +47,7 @@ __all__ = [
     "BinarySymmetric",
     "BitwiseMap",
     "Code",
+    "Comparison",
     "CustomDecoder",
     "Decoded",
     "DecoderTraits",
@@ -58,6 +62,9 @@ __all__ = [
     "SuccessiveCancellation",
     "Tabulated",
     "Weights",
+    "circulant_shares",
+    "compare",
+    "comparisons",
     "describe",
     "error_rate",
     "error_rates",

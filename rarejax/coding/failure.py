@@ -25,6 +25,9 @@ from .decoding.base import AbstractDecoder, Decoded, hard_decisions, seed_from
 
 EVENTS = ("failure", "undetected")
 _HALF_SURE = 8.0  # A typical least LLR of a frame that has just been decoded.
+# Once a frame is nearly decoded, its low LLRs grow by about this much in an iteration. Beyond the
+# second value they saturate, and say only that it was long ago. Both only guide splitting.
+_GROWTH, _LONG_SINCE = 4.0, 16.0
 _DETECTED = -1e-30  # Where only undetected errors count, the score of the other failures.
 
 
@@ -37,6 +40,16 @@ def _margin(llr: Float[Array, " bits"], spared: int = 0) -> Float[Array, ""]:
 def _nearness(margin: Float[Array, ""]) -> Float[Array, ""]:
     """Rises from -1 towards 0 as a bit with this LLR nears a tie."""
     return -margin / (margin + _HALF_SURE)
+
+
+def _until_correctable(iterations: Int[Array, ""], margin: Float[Array, ""]) -> Float[Array, ""]:
+    """About how long it took until an outer code could have done the rest.
+
+    A few trapped bits can hold a decoder up without bringing such a failure any nearer. Meanwhile
+    the other bits grow surer, so the `margin` of the least sure of them tells the time since.
+    """
+    fading = 1 + jnp.minimum(margin / _LONG_SINCE, 10) ** 8
+    return jnp.maximum(iterations - margin / _GROWTH, 0) / fading
 
 
 def syndrome_hashes(code: Code) -> UInt64[np.ndarray, " n"]:
@@ -172,6 +185,11 @@ class DecodingFailure(AbstractEvent):
         return self._with(decoder=self.decoder.stopping(wanted | traits.stops_early))
 
     @property
+    def losses(self) -> int:
+        """How many an outcome has."""
+        return 1 + self.tells_undetected
+
+    @property
     def is_any_error(self) -> bool:
         """Whether one wrong bit is enough for the event."""
         return not (self.outer_t or self.only_undetected)
@@ -272,7 +290,7 @@ class DecodingFailure(AbstractEvent):
         margin, iterations = _margin(self.of_counted(llr), self.outer_t), decoded.iterations
         nearness = _nearness(margin)
         if self.outer_t:
-            iterations = iterations / (1 + (margin / _HALF_SURE) ** 4)
+            iterations = _until_correctable(iterations, margin)
         elif self.counted < len(llr):  # Any bit can hold the decoder up for one more iteration.
             nearness = jnp.where(decoded.valid, (nearness + _nearness(_margin(llr))) / 2, nearness)
         return nearness - jnp.maximum(self.decoder.traits().iterations - iterations, 0)

@@ -1,17 +1,24 @@
 """The error rate of a code and its decoder, in one call."""
 
+import itertools
 import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
+from ..core.tracing import host_driver
 from .channels.operating_point import Sweep
 from .codes.patterns import Pattern
+from .design.limits import rates_by_limit
+from .design.target import rate_at_target
 from .methods.lis import LinkedOptions
-from .request import Limits, Method, Request
+from .request import Limits, Method, Request, refuse_several_limits
 from .results.error_rate import ErrorRate
-from .sweep import run_sweep
+from .sweep import running
 
 
+@host_driver()
 def error_rates(
     key: Any,
     code: Any,
@@ -53,24 +60,61 @@ def error_rates(
             min-sum, map, product, sc, scl with its `list_size`, and algebraic, a check rule, an
             `AbstractDecoder`, or your own as "./model.so" or "model.py:name" with its
             `decoder_options`; a polar code's `crc` and other options of `load_code`; those of
-            `BeliefPropagation`; and `info_bits`, `send` and `real_symbols` as in `DecodingFailure`.
-            With no `send`, your own decoder is tested for symmetry, and gets random words if it
-            fails.
+            `BeliefPropagation`; and `info_bits`, `send`, `real_symbols`, `outer_t` and `event` as
+            in `DecodingFailure`. With no `send`, your own decoder is tested for symmetry, and gets
+            random words if it fails. A list of `iterations` gives a result for each limit. In
+            place of the noise levels, `target_fer` asks for the Eb/N0 at which the rate has that
+            value, or each of those values.
     """
-    limits = Limits(rel_error, max_frames, max_seconds, progress)
-    request = Request(key, code, Method(method, lis, patterns, search, tune), limits, settings)
+    limits = {"rel_error": rel_error, "max_frames": max_frames, "max_seconds": max_seconds}
+    options = {"method": method, "lis": lis, "patterns": patterns, "search": search, "tune": tune}
+    return _run(
+        requested(key, code, out=out, progress=progress, **limits, **options, **settings), out
+    )
+
+
+def requested(key: Any, code: Any, *, out: str | os.PathLike | None, **settings: Any) -> Request:
+    """The keywords of `error_rates`, checked."""
+    limits = Limits(*(settings.pop(name, None) for name in Limits._fields))
+    names = {"method": "auto", "lis": None, "patterns": None, "search": True, "tune": None}
+    method = Method(*(settings.pop(name, usual) for name, usual in names.items()))
+    request = Request(key, code, method, limits, settings)
     if out is not None and request.receiver.describe()["decoder"] == "custom:":
         raise ValueError(
             "Stored results must tell decoders apart. Wrap yours in a named `CustomDecoder`."
         )
-    return run_sweep(request, out)
+    return request
 
 
-def error_rate(key: Any, code: Any, **options: Any) -> ErrorRate:
-    """`error_rates` at one noise level."""
+def _run(request: Request, out: str | os.PathLike | None) -> Iterator[ErrorRate]:
+    with running(out) as runs:
+        if not request.targets:
+            yield from (
+                rates_by_limit(runs, request) if request.iteration_limits else runs.sweep(request)
+            )
+        curves = [request.limited(limit) for limit in request.iteration_limits] or [request]
+        for target, curve in itertools.product(request.targets, curves):
+            yield rate_at_target(runs, curve, target)
+            if runs.stopped:
+                return
+
+
+def one_line_only(options: dict[str, Any], name: str, plural: str) -> None:
+    """Refuse the options of a call that gives one result, if they ask for several."""
     if isinstance(options.get("channel"), Iterator):
         options["channel"] = list(options["channel"])
-    if len(Sweep.taken_from(dict(options)).values) != 1:
-        raise ValueError("`error_rate` takes one noise level. For several, use `error_rates`.")
+    if (targets := options.get("target_fer")) is not None:
+        count, what = np.size(targets), "target"
+    else:
+        count, what = len(Sweep.taken_from(dict(options)).values), "noise level"
+    if count != 1:
+        raise ValueError(f"`{name}` takes one {what}. For several, use `{plural}`.")
+
+
+@host_driver()
+def error_rate(key: Any, code: Any, **options: Any) -> ErrorRate:
+    """`error_rates` at one noise level, or at one target."""
+    one_line_only(options, "error_rate", "error_rates")
+    refuse_several_limits(options.get("iterations"), "`error_rate`")
     (result,) = error_rates(key, code, **options)
     return result

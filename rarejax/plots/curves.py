@@ -21,6 +21,8 @@ from .logical import holds_logical_rates, logical_rates, read_logical_rates
 _SHOWN = (
     *(field.name for field in dataclasses.fields(Receiver)[1:]),
     "crc",
+    "outer_t",
+    "event",
     "decoder_sha256",
     "channel",
     "channel_name",

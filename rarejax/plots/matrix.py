@@ -1,15 +1,20 @@
-"""A picture of a parity-check matrix."""
+"""Pictures of a parity-check matrix."""
 
+import collections
 import os
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from ..coding.codes.code import Code
-from .figures import as_text, save
+from ..coding.design.circulant_shares import CirculantShares
+from .figures import as_text, axes_or_new, save
 
 _MOST_DOTS = 100_000  # More would make a vector file huge.
+_MOST_LABELLED = 36  # Block columns. In more, the shifts would be too small to read.
 
 
 def plot_matrix(code: Code, out: str | os.PathLike) -> None:
@@ -32,3 +37,41 @@ def plot_matrix(code: Code, out: str | os.PathLike) -> None:
         ax.set_title(as_text(code.name), loc="left")
 
     save(out, lambda figure: draw(figure.subplots()))
+
+
+def base_matrix(shares: CirculantShares, ax: Axes | None = None) -> Axes:
+    """The base matrix, with each circulant's shift, coloured by its share of the rate.
+
+    The leading circulant has a frame. The bars below are the block columns' shares.
+    """
+    ax, (rows, columns) = axes_or_new(ax), shares.shape
+    image = np.full(shares.shape, np.nan)
+    shifts: dict[tuple[int, int], list[str]] = collections.defaultdict(list)
+    for row in shares.circulants[::-1]:  # A block of several shows the largest share.
+        image[place := (row["block_row"], row["block_column"])] = row["share"]
+        shifts[place].insert(0, str(row["shift"]))
+    top = np.nanmax(image) or 1.0
+    drawn = ax.imshow(image, cmap="YlOrRd", vmin=0, vmax=top, aspect="auto")
+    for (i, j), own in shifts.items() if columns <= _MOST_LABELLED else ():
+        colour, size = "white" if image[i, j] > 0.6 * top else "black", min(150 / columns, 11)
+        ax.text(j, i, "\n".join(own), ha="center", va="center", color=colour, fontsize=size)
+    first = shares.circulants[0]
+    corner = first["block_column"] - 0.5, first["block_row"] - 0.5
+    ax.add_patch(Rectangle(corner, 1, 1, fill=False, linewidth=2, clip_on=False, zorder=3))
+    ax.set_box_aspect(min(max(rows / columns, 0.25), 1))
+    ax.set_ylabel("block row")
+    ax.tick_params(labelbottom=False)
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    scale, label = ax.inset_axes((1.02, 0, 0.03, 1)), "share of the rate"
+    ax.figure.colorbar(drawn, cax=scale, format=PercentFormatter(1), label=label)
+
+    bars = ax.inset_axes((0, -0.4, 1, 0.35), sharex=ax)
+    table = {
+        name: [row.get(name, 0) for row in shares.columns]
+        for name in (*shares.columns[0], "share_error")
+    }
+    bars.bar(table["block_column"], table["share"], yerr=table["share_error"], color="0.6")
+    bars.set(xlabel="block column", ylabel="share", xlim=(-0.5, columns - 0.5))
+    bars.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    bars.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    return ax

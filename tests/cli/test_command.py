@@ -71,6 +71,22 @@ def test_stored_results_export_and_plot_with_names_kept_as_text(capsys, tmp_path
     assert (tmp_path / "c.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_compare_takes_what_differs_and_lists_what_it_stored(capsys, tmp_path):
+    first = ["compare", "hamming:7", "--ebn0", 1, "--method", "direct", "--out", tmp_path / "r"]
+    first += ["--decoder", "min-sum", "--scale", 0.5, "--iterations", 5, "--json", "--versus"]
+    paired, apart = (
+        json.loads(run(capsys, *first, versus)[1])
+        for versus in ("--without scale", "--decoder sum-product --puncture 0")
+    )
+    assert (paired["paired"], paired["first"]["scale"], paired["second"]["scale"]) == (True, 0.5, 1)
+    assert paired["ratio"] == pytest.approx(paired["second"]["fer"] / paired["first"]["fer"])
+    assert (apart["unpaired_reason"], apart["second"]["iterations"]) == ("the codes differ", 5)
+    words = ["results", tmp_path / "r", "--kind", "comparison", "--csv", tmp_path / "r.csv"]
+    assert f"{paired['ratio']:#.4g}" in run(capsys, *words)[1]
+    rows = list(csv.DictReader((tmp_path / "r.csv").read_text().splitlines()))
+    assert [row["second_decoder"] for row in rows] == ["min-sum", "sum-product"]
+
+
 def test_patterns_lists_codewords(capsys):
     _, out, _ = run(capsys, "patterns", "hamming:7", "--codewords", "--json")
     lines = [json.loads(line) for line in out.splitlines()]
@@ -97,6 +113,18 @@ def test_patterns_lists_codewords(capsys):
             "error-rate hamming:7 --sigma 1 --processes 2 --process-id 1 --coordinator 7",
             "HOST:PORT",
         ),
+        ("error-rate hamming:7 --sigma 1 --outer-t 7", "from 0 to 6"),
+        ("error-rate hamming:7 --target-fer 2", "under 1"),
+        ("error-rate hamming:7 --target-fer 1e-3 --ebn0 3", "not allowed with"),
+        ("error-rate hamming:7 --sigma 1 --iterations 0,5", "from 1 up"),
+        ("error-rate hamming:7 --sigma 1 --iterations 2,5 --decoder map", "iterations varies"),
+        ("patterns hamming:7 --iterations 2,5", "one iteration limit"),
+        ("patterns hamming:7 --circulants", "not made of circulants"),
+        ("train hamming:7 --sigma 1 --out w --iterations 2,5", "one iteration limit"),
+        ("compare hamming:7 --sigma 1 --versus --iterations=2,5", "one iteration limit"),
+        ("compare hamming:7 --sigma 1 --versus --seed=1", "in --versus"),
+        ("compare hamming:7 --sigma 1 --versus --without=x", "names no flag"),
+        ("compare hamming:7 --sigma 1 --versus --sigma=1:2:1", "as many"),
         ("plot nowhere.json", "No such file"),
     ],
 )

@@ -6,7 +6,13 @@ import sys
 from ..code_flags import add_code_flags, given_code
 from ..decoder_flags import add_decoder_flags
 from ..output import check_writable, show_rates
-from ..run_flags import add_channel_flags, add_limit_flags, add_word_flags, rate_settings
+from ..run_flags import (
+    add_channel_flags,
+    add_criterion_flags,
+    add_limit_flags,
+    add_word_flags,
+    rate_settings,
+)
 from ..values import given, whole
 
 PURPOSE = "estimate frame and bit error rates"
@@ -19,9 +25,10 @@ def add_flags(command: argparse.ArgumentParser) -> None:
         help="default: auto",
     )
     add_code_flags(command)
-    add_channel_flags(command, required=True)
+    add_channel_flags(command, required=True, target=True)
     add_word_flags(command, symbols=True)
     add_decoder_flags(command)
+    add_criterion_flags(command)
     add_limit_flags(command)
     command.add_argument(
         "--rel-error", type=float, help="standard error over value; 0: run to a limit; default: 0.1"
@@ -62,6 +69,8 @@ def run(args: argparse.Namespace) -> int:
         check_writable(args.save_failures, args.code, args.out, args.patterns)
     if args.save_failures and args.method not in (None, "auto", "direct", "smc", "mixture"):
         raise ValueError(f"Failures are kept by auto, direct, smc and mixture, not {args.method}.")
+    if args.save_failures and isinstance(args.iterations, list):
+        raise ValueError("Failures are kept for one iteration limit at a time, not for a list.")
     results = show_rates(
         error_rates(args.seed, code, search=not args.no_search, out=args.out, **settings), args.json
     )

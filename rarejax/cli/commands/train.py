@@ -50,9 +50,11 @@ def _print_round(line: dict[str, Any]) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from ...coding import train
+    from ...coding.request import refuse_several_limits
 
     for path in (args.out, f"{args.out}.run"):
         check_writable(path, args.code, args.weights)
+    refuse_several_limits(args.iterations, "Training")
     options = rate_settings(args) | given(args, "rounds", "steps", "sharing", "waterfall")
     show = print_json if args.json else _print_round
     result = train(args.seed, given_code(args), out=args.out, on_round=show, **options)

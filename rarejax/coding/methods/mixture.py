@@ -35,12 +35,14 @@ class MixtureSweep:
 
     def __init__(self, finder: PatternFinder, given: bool, search: bool, gradient: bool = True):
         self._finder, self._given, self._search, self._gradient = finder, given, search, gradient
+        self._parts: Components | None = None  # Of the point before.
 
     def __call__(self, key: Key[Array, ""], problem: Problem, budget: Budget) -> Findings:
         if is_transitive(problem) and not self._given:
             return by_one_bit(key, problem, budget, self._gradient)
         tune_key, key = jr.split(key)
-        finder = self._finder = self._finder.at(problem.event)
+        finder = self._finder = self._finder.at(problem.event, self._parts)
+        self._parts = None  # They name the sets of the finder that made them.
         method = Auto(problem.event, finder, with_gradient(finder.settings(), self._gradient))
 
         def tuned() -> tuple[Components, Catalogue]:
@@ -48,7 +50,7 @@ class MixtureSweep:
 
         parts, catalogue = budget.remembered("mixture", tuned)
         finder.restore(catalogue)
-        finder.carry(parts)
+        self._parts = parts
 
         def done(tally: Tally) -> bool:
             over = tally.batches > 0 and bool(budget.exhausted)
@@ -70,4 +72,4 @@ class MixtureSweep:
         whole = listed and problem.event.decoder.traits().errs_to_codewords
         fer = budget.settle(tally.covered).objecting(Objection.INCOMPLETE, not whole)
         patterns, explanation = explained(fer, tally, finder, parts)
-        return Findings("mixture", fer, explanation, patterns, tally.failures)
+        return Findings("mixture", fer, explanation, patterns, tally.failures, (finder, parts))

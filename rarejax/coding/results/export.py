@@ -55,9 +55,14 @@ def pool_results(results: Iterable[ErrorRate]) -> list[ErrorRate]:
 
 
 def _pooled(runs: list[ErrorRate]) -> ErrorRate:
-    by_work = runs[0].method == "mixture+splitting"
+    by_work = runs[0].method == "mixture+splitting" or any(
+        "listed_share" in run.explanation for run in runs
+    )
+    undetected = [run.undetected_loss for run in runs if run.undetected_loss is not None]
+    told = len(undetected) == len(runs)
     return dataclasses.replace(
         runs[0],
+        undetected_loss=stored.pooled_estimate(undetected, by_work) if told else None,
         fer=stored.pooled_estimate((run.fer for run in runs), by_work),
         ber=stored.pooled_estimate((run.ber for run in runs), by_work),
         seconds=sum(run.seconds for run in runs),

@@ -6,9 +6,17 @@ from typing import Any
 _NUMBERS = (
     "ebn0_db", "esn0_db", "sigma", "crossover", "erasure", "raw_ber", "fer_rel_error",
     "ber_rel_error", "log10_fer", "log10_ber", "frames", "seconds", "n", "k", "rate",
+    "undetected_fer", "undetected_fer_rel_error", "target_fer",
 )  # fmt: skip
 _LEVELS = ("ebn0_db", "esn0_db", "sigma", "crossover", "erasure", "raw_ber")
-_INTERVALS = ("fer_interval", "ber_interval", "log10_fer_interval", "log10_ber_interval")
+_INTERVALS = (
+    "fer_interval",
+    "ber_interval",
+    "log10_fer_interval",
+    "log10_ber_interval",
+    "undetected_fer_interval",
+    "ebn0_db_interval",
+)
 _TEXTS = ("channel", "code", "decoder", "method", "status")
 
 

@@ -4,7 +4,7 @@ import abc
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Bool, Float, Key
 
 from ..proposals.components import Components
 from ..runner.budget import Budget
@@ -34,6 +34,10 @@ class AbstractFinder(abc.ABC):
     ) -> Components:
         """Components to add to the `known` ones, for noise that fails or comes close to it."""
         return known.select(np.arange(0))
+
+    def ranks(self, evidence: Bool[np.ndarray, "failures items"]) -> Float[np.ndarray, " failures"]:
+        """Least for the failures that best show a cause, given the event's evidence on each."""
+        return evidence.sum(axis=1)
 
     def settings(self) -> Settings:
         """Those that suit this finder's event."""

@@ -268,8 +268,7 @@ class Auto:
     @checked
     def check(self, key: Key[Array, ""], plan: Plan, budget: Budget) -> list[WeightedFailures]:
         """Weighted failures that the plan leaves uncovered, found under raised noise."""
-        find_near = functools.partial(self._find_near, budget)
-        return check_coverage(key, plan, self.evaluator, find_near, self.settings, budget)
+        return check_coverage(key, plan, self.evaluator, self.finder, self.settings, budget)
 
     @checked
     def covered(self, key: Key[Array, ""], plan: Plan, budget: Budget) -> Iterator[Estimate]:

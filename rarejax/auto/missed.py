@@ -18,6 +18,7 @@ from ..runner.budget import Budget
 from ..runner.draws import log_weights_at
 from ..runner.evaluator import Evaluator
 from .failures import Points, Recorder, WeightedFailures, relaxed
+from .finder import AbstractFinder
 from .fitting import FindNear, on_trial, tuning_failures
 from .plan import Fit, Plan
 from .raised_noise import RaisedNoise
@@ -59,7 +60,7 @@ def check_coverage(
     key: Array,
     plan: Plan,
     evaluator: Evaluator,
-    find_near: FindNear,
+    finder: AbstractFinder,
     settings: Settings,
     budget: Budget,
 ) -> list[WeightedFailures]:
@@ -78,12 +79,12 @@ def check_coverage(
     budget.show("counting failures under raised noise")
     # A mixture that is wider than the noise would seem to cover everything that lies far out.
     far_out = uncovered_by(evaluator, settings, parts.replace(across=1.0), plan.log_cap)
-    search = RaisedNoise(evaluator, far_out, settings, budget)
+    search = RaisedNoise(evaluator, far_out, finder.ranks, settings, budget)
     failures = search.failures(raise_key, draws_at, parts.unmoved)
     if len(failures) == 0 or budget.exhausted:
         return []
     uncovered = uncovered_by(evaluator, settings, parts, plan.log_cap)
-    new = find_near(find_key, failures, parts).heaviest(settings.capacity)
+    new = finder.find_near(find_key, evaluator, budget, failures, parts).heaviest(settings.capacity)
     best: list[WeightedFailures] = []
     for step_key in jr.split(draw_key, max(settings.tuning_steps, 1)):
         if len(new := new.by_width()) == 0 or budget.refuses(settings.batch):

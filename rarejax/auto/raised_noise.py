@@ -37,18 +37,16 @@ _GAIN = 1.5  # Of the step size, which has only a few moves to follow each level
 
 @dataclasses.dataclass
 class RaisedNoise:
-    """A search that keeps the `uncovered` failures with the least evidence, one of each kind.
-
-    For a decoder the evidence is the bits left wrong, and few of them make a trapping set.
-    """
+    """A search that keeps the `uncovered` failures of least `ranks`, one of each evidence."""
 
     evaluator: Evaluator
     uncovered: Callable[[Points], np.ndarray]
+    ranks: Callable[[np.ndarray], np.ndarray]
     settings: Settings
     budget: Budget
     work: float = 0.0
     met: int = 0  # Failures, covered or not.
-    kept: dict[object, tuple[int, np.ndarray]] = dataclasses.field(default_factory=dict)
+    kept: dict[object, tuple[tuple, np.ndarray]] = dataclasses.field(default_factory=dict)
 
     def _examined(self, noise: Resident) -> Resident:
         return self.evaluator.team.pick(lambda x, found: (x, *found), noise, self.evaluator(noise))
@@ -64,8 +62,9 @@ class RaisedNoise:
             parts.append((number * size + rows, noise[rows], evidence[rows]))
         rows, points, evidence = map(np.concatenate, zip(*parts, strict=True))
         left = self.uncovered(points)
-        for age, own, point in zip(itertools.count(self.met), evidence[left], points[left]):
-            self.kept[np.packbits(own).tobytes() or age] = own.sum() or -age, point.copy()
+        found = zip(self.ranks(evidence[left]), evidence[left], points[left], strict=True)
+        for age, (rank, own, point) in enumerate(found, self.met):  # Ties go to the latest.
+            self.kept[np.packbits(own).tobytes() or age] = (rank, -age), point.copy()
         self.kept = dict(sorted(self.kept.items(), key=lambda item: item[1][0])[:size])
         self.met += len(rows)
         return rows[left], points[left]

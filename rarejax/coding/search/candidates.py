@@ -25,6 +25,7 @@ def _keeps(problem: Problem, image: np.ndarray) -> bool:
     event = problem.event
     counted = event.of_counted(np.arange(len(image)))
     alike = np.isin(image[counted], counted).all() and event.channel.commutes_with(image)
+    alike = alike and event.message_errors is None  # A polar code counts errors on its message.
     return bool(alike) and event.decoder.commutes_with(problem.code, image)
 
 

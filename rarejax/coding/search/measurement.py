@@ -15,7 +15,7 @@ from .instantons import instantons
 from .isomorphic_sets import MOST_COPIES, copies_of
 from .settings import TRIALS
 
-_IMAGES = 4  # Batches of images to try, of sets that turn up after the first search.
+_LATE_BATCHES = 4  # Of sets to try that turn up after the first search, and of their images.
 
 storable(
     "TiltedComponents",
@@ -153,8 +153,8 @@ class PatternSearch:
             harmed = self.prober.ever_wrong(noise, TRIALS.swing)
             harmed &= noise[:, : self.code.n] < -TRIALS.harmful
             self.prober.left_wrong.append(small_sets(harmed, self.width))
-        found = self._harvest(parts, self.prober.evaluator.batch)
-        found = found.joined(self._images(found, _IMAGES * self.prober.evaluator.batch))
+        found = self._harvest(parts, _LATE_BATCHES * self.prober.evaluator.batch)
+        found = found.joined(self._images(found, _LATE_BATCHES * self.prober.evaluator.batch))
         if self.chances.threshold is not None:  # There a harmed bit's noise does not stand out.
             return found
         failures = failures[:, : self.code.n]

@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Bool, Float, Key
 
 from ...auto.finder import AbstractFinder
 from ...auto.settings import Settings
@@ -14,12 +14,13 @@ from ...proposals.components import Components
 from ...runner.budget import Budget
 from ...runner.evaluator import Evaluator
 from ..codes.code import Code
-from ..codes.patterns import Pattern, checked_sets
+from ..codes.patterns import Pattern, checked_sets, odd_checks
 from ..failure import DecodingFailure
 from ..problem import Problem
 from .candidates import Candidates, Catalogue
-from .distance import Prober, trial_cost
+from .distance import Prober, small_sets, trial_cost
 from .measurement import PatternSearch
+from .settings import GRAPH
 
 # Work is in updates of an edge, of which a core makes about 1e9 a second.
 _COUNTING_WORK = 2e10  # About what the other steps cost together, compilation included,
@@ -120,6 +121,17 @@ class PatternFinder(AbstractFinder):
         found = (search := self._search(key, evaluator, budget)).suggest(failures, known)
         self._catalogue = search.catalogue()
         return found
+
+    def ranks(self, evidence: Bool[np.ndarray, "failures n"]) -> Float[np.ndarray, " failures"]:
+        """Unsatisfied checks, of which a trapping set has few, over the root of the wrong bits.
+
+        The number of wrong bits would not do: many chaotic frames happen to end on just one.
+        """
+        a, ranks = evidence.sum(axis=1), np.full(len(evidence), np.inf)
+        small = (a > 0) & (a <= GRAPH.long_width)
+        sets = small_sets(evidence[small], GRAPH.long_width)
+        ranks[small] = (np.diff(odd_checks(self._code, sets).indptr) + 1) / np.sqrt(a[small])
+        return ranks
 
     def blank(self) -> Components:
         idle = PatternFinder(self._key, self._code, self._event, patterns=self._given, search=False)

@@ -22,6 +22,7 @@ from ..problem import Problem
 from ..results.error_rate import Findings
 from ..search.pattern_finder import PatternFinder
 from .direct import by_counting
+from .mixture import MixtureSweep
 from .shares import explained
 from .smc import by_smc
 from .word_steps import kernel_for
@@ -30,10 +31,13 @@ from .word_steps import kernel_for
 # For counting it is 1 / P, so counting wins above about 1e-4.
 _SPLITTING_FRAMES = 250
 _LOG_MATTERS = math.log(4)  # A level this much likelier than the covered part bounds nothing.
+# If detected failures are this much likelier than the covered undetected ones, the populations that
+# die among them would take too long to bound the rest.
+_LOG_TOO_MANY_DETECTED = math.log(200)
 
 
 class _Unsuited(Exception):
-    """The pilot has chosen the route of this name, "count" or "smc", in place of the plan."""
+    """The pilot has chosen the route of this name, "count", "smc" or "mixture"."""
 
 
 def better_route(plan: Plan, states: int) -> str | None:
@@ -82,8 +86,11 @@ class _AutoForCodes(Auto):
     ) -> Plan:
         plan, settings = super().plan(key, components, budget, rounds), self.settings
         route = better_route(plan, settings.chains[0] * settings.chain_length)
-        # Undetected errors may be rare at every noise level, where only the mixture finds them.
-        if route and not (rounds or budget.exhausted or self.problem.event.only_undetected):
+        if self.problem.event.only_undetected:  # It may be rare at every noise level.
+            log_detected = float(np.sum(plan.ladder.log_ratios[: int(plan.ladder.size) - 1]))
+            hidden = log_detected - _LOG_TOO_MANY_DETECTED > plan.log_covered > -math.inf
+            route = "mixture" if route == "smc" and hidden else None
+        if route and not (rounds or budget.exhausted):
             raise _Unsuited(route)
         return plan
 
@@ -100,6 +107,12 @@ class AutoSweep:
         if budget.journal.recall("choice") == "smc":
             found = by_smc(jr.fold_in(key, 2**16), problem, budget)
             found.explanation["method_reason"] = "the decoder's score has a plateau"
+            return found
+        if budget.journal.recall("choice") == "mixture":
+            found = MixtureSweep(self._finder, False, True, bool(self._gradient))(
+                key, problem, budget
+            )
+            found.explanation["method_reason"] = "no score leads from detected to undetected errors"
             return found
         like, ladder = (self._plan.components, self._plan.ladder) if self._plan else (None, None)
         finder = self._finder = self._finder.at(problem.event, like)

@@ -309,7 +309,11 @@ class CirculantSweep(AbstractSweep):
             return get(messages, jnp.where(slot < end - first, slot, self.degree))
 
         if isinstance(rule, AbstractMinSum):
-            answer = self._by_two_least(rule, message, end - first, weighed)
+            nothing = jnp.full(width, rule.neutral())
+            messages = lax.fori_loop(
+                end - first, self.group, lambda slot, rows: put(rows, nothing, slot), messages
+            )
+            answer = self._by_two_least(rule, messages, message, end - first, weighed)
         else:
             answer, before, passed = _by_folds(rule, message, end - first, before)
 
@@ -337,11 +341,12 @@ class CirculantSweep(AbstractSweep):
     def _by_two_least(
         self,
         rule: AbstractMinSum,
+        messages: Array,
         message: Callable[[Array], Array],
         degree: Array,
         weighed: Callable[[Array], Array] | None,
     ) -> _Answer:
-        """Min-sum's check-node update."""
+        """Min-sum's check-node update. Neutral messages must fill up the first group."""
 
         def add(group: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             least, second, signs = state
@@ -351,8 +356,7 @@ class CirculantSweep(AbstractSweep):
             least = functools.reduce(jnp.minimum, map(rule.size, some), jnp.minimum(least, second))
             return least, second, signs ^ rule.signs(some)
 
-        slots, most = [message(jnp.int32(s)) for s in range(self.group)], rule.size(rule.neutral())
-        found = rule.least(slots), rule.second_least(slots, most, most), rule.signs(slots)
+        found = rule.two_least(messages[: self.group])  # Later groups would not vectorize so.
         least, second, signs = lax.fori_loop(1, -(-degree // self.group), add, found)
         two = [rule.reply_of(size, signs) for size in (second, least)]
         if weighed is not None:  # In a loop, or XLA would fuse in the look-up of the weights.

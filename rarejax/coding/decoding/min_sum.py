@@ -8,12 +8,20 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .rules import SIGN, AbstractFoldingRule, as_bits, as_float, raw
 
 _SCALE_BITS = 6
 _MOST_IN_A_BYTE = 127
+
+_TwoLeast = tuple[Array, Array, Array]  # Some messages' least size, the next, and their signs.
+
+
+def _merged(first: _TwoLeast, other: _TwoLeast) -> _TwoLeast:
+    second = jnp.minimum(jnp.minimum(first[1], other[1]), jnp.maximum(first[0], other[0]))
+    return jnp.minimum(first[0], other[0]), second, first[2] ^ other[2]
 
 
 class AbstractMinSum(AbstractFoldingRule):
@@ -44,7 +52,7 @@ class AbstractMinSum(AbstractFoldingRule):
         return functools.reduce(operator.xor, map(raw, messages))
 
     def least(self, messages: Sequence[Array]) -> Array:
-        return functools.reduce(jnp.minimum, map(self.size, messages), self.size(self.neutral()))
+        return functools.reduce(jnp.minimum, map(self.size, messages))
 
     def second_least(self, messages: Sequence[Array], least: Array, second: Array) -> Array:
         """Among these messages and earlier ones, whose two least sizes are given."""
@@ -52,8 +60,18 @@ class AbstractMinSum(AbstractFoldingRule):
             second, least = jnp.minimum(second, jnp.maximum(least, size)), jnp.minimum(least, size)
         return second
 
+    def two_least(self, messages: Array) -> _TwoLeast:
+        """Over the first axis. A reduction is the only loop in which XLA makes several results."""
+        sizes, bits = self.size(messages), raw(messages)
+        none = jnp.array(jnp.iinfo(sizes.dtype).max, sizes.dtype)
+        start = none, none, jnp.zeros((), bits.dtype)
+        return lax.reduce((sizes, jnp.full_like(sizes, none), bits), start, _merged, (0,))
+
+    def _clipped(self, size: Array) -> Array:
+        return jnp.minimum(size, self.size(self.neutral()))
+
     def reply_of(self, least: Array, signs: Array) -> Array:
-        return self.signed(self.positive(self.corrected(least)), signs)
+        return self.signed(self.positive(self.corrected(self._clipped(least))), signs)
 
     def chosen(self, message: Array, least: Array, to_weakest: Array, to_others: Array) -> Array:
         """The reply to `message`, from two that have the signs of all the check's messages."""
@@ -61,7 +79,7 @@ class AbstractMinSum(AbstractFoldingRule):
         return self.signed(own, raw(message))
 
     def fold(self, messages: Sequence[Array]) -> Array:
-        return self.signed(self.positive(self.least(messages)), self.signs(messages))
+        return self.signed(self.positive(self._clipped(self.least(messages))), self.signs(messages))
 
     def reply(self, messages: Sequence[Array]) -> Array:
         return self.reply_of(self.least(messages), self.signs(messages))

@@ -360,8 +360,8 @@ class CirculantSweep(AbstractSweep):
         least, second, signs = lax.fori_loop(1, -(-degree // self.group), add, found)
         two = [rule.reply_of(size, signs) for size in (second, least)]
         if weighed is not None:  # In a loop, or XLA would fuse in the look-up of the weights.
-            weigh, plain = weighed, two
-            two = list(lax.map(lambda first: weigh(jnp.where(first, *plain)), jnp.arange(2) == 0))
+            weigh, (far, near) = weighed, two
+            two = list(lax.map(lambda one: weigh(jnp.where(one, far, near)), jnp.arange(2) == 0))
         return lambda slot, _: (rule.chosen(message(slot), least, *two), None)
 
     def _total(self, rule: Any, column: Array, channel: Array, replies: Array) -> Array:

@@ -29,8 +29,11 @@ def main() -> None:
     code = coding.load_code("hamming:7" if args.quick else args.code)
     options = {"ebn0_db": 14 if args.quick else args.ebn0, "iterations": args.iterations}
     whole = coding.error_rate(args.seed, code, rel_error=0.1 if args.quick else 0.03, **options)
-    leading = whole.explanation["classes"][0]
-    withheld = [p.bits for p in whole.patterns if p.shape == (leading["a"], leading["b"])]
+    patterns, shares = coding.find_patterns(args.seed, code, **options), collections.Counter()
+    for pattern in patterns:
+        shares[pattern.shape] += pattern.share or 0
+    leading = max(shares, key=shares.get)
+    withheld = [pattern.bits for pattern in patterns if pattern.shape == leading]
     members = np.zeros((code.n + 1, len(withheld)))
     for column, bits in enumerate(withheld):
         members[list(bits), column] = 1 / len(bits)
@@ -41,24 +44,24 @@ def main() -> None:
         return parts.select(np.flatnonzero([members[row].sum(0).max() <= 0.5 for row in pushed]))
 
     class Denied(coding.PatternFinder):
+        tuning = met = False
+
         def find(self, *arguments):
             return allowed(super().find(*arguments))
 
-    class Deprived(auto.Auto):
-        tuning = met = False
-
-        def tune(self, *arguments):
-            self.tuning = True
-            fit = super().tune(*arguments)
-            self.tuning = False
-            if self.met and not args.for_good:
-                return fit
-            return type(fit)(allowed(fit.components), fit.variance)
-
-        def _find_near(self, *arguments):
-            new = super()._find_near(*arguments)
+        def find_near(self, *arguments):
+            new = super().find_near(*arguments)
             self.met |= not self.tuning and len(allowed(new)) < len(new)
             return allowed(new) if self.tuning and not self.met else new
+
+    class Deprived(auto.Auto):
+        def tune(self, *arguments):
+            self.finder.tuning = True
+            fit = super().tune(*arguments)
+            self.finder.tuning = False
+            if self.finder.met and not args.for_good:
+                return fit
+            return type(fit)(allowed(fit.components), fit.variance)
 
     channel = coding.AWGN(coding.sigma_from_db(options["ebn0_db"], code.rate))
     decoder = coding.BeliefPropagation(code, iterations=args.iterations)
@@ -66,12 +69,14 @@ def main() -> None:
     rows = []
     for run in range(1 if args.quick else args.runs):
         finder = finder.at(event)
+        finder.met = False
         with Budget(0.1, int(args.max_frames)) as budget:
-            estimate = Deprived(event, finder).run(args.seed + 1 + run, budget).estimate
+            result = Deprived(event, finder).run(args.seed + 1 + run, budget)
+        estimate, covered = result.estimate, result.tally.covered.value / whole.fer.value
         gap = estimate.log_value - whole.fer.log_value
         z = gap / np.hypot(estimate.rel_error, whole.fer.rel_error)
         row = {"ratio": np.exp(gap), "error": estimate.rel_error, "z": z, "frames": estimate.calls}
-        rows.append({**row, "status": estimate.status})
+        rows.append({**row, "covered": covered, "status": estimate.status})
         print(rows[-1], flush=True)
     common.report(args, "withheld_class", rows)
     wrong = sum(row["status"] == "ok" and abs(row["z"]) > WRONG for row in rows)

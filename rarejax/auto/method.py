@@ -300,6 +300,7 @@ class Auto:
         rule = StoppingRule(plan, self.settings, budget.rel_error)
         covered_key, remainder_key = _keys_of_parts(key, plan)
 
+        @functools.lru_cache(maxsize=1)
         def next_step(tally: Tally) -> str:
             return rule.next_step(tally, revisable, revisable and self._may_revise(budget))
 
@@ -325,7 +326,8 @@ class Auto:
                 yield tally
 
         empty = Tally.empty(len(plan.components), self.event.dim)
-        tally = run_until(done, empty, steps, rule.total, budget, "coverage" if revisable else None)
+        name = "coverage" if revisable else None
+        tally = run_until(done, empty, steps, rule.running_total, budget, name)
         total = budget.settle(rule.judged(tally, rule.total(tally)))
         return total.objecting(budget.exhausted, revisable and rule.is_unchecked(tally)), tally
 

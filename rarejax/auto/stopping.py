@@ -2,6 +2,7 @@
 the plan and the totals."""
 
 import dataclasses
+import functools
 import math
 from typing import Literal, NamedTuple
 
@@ -35,7 +36,7 @@ class Bound(NamedTuple):
     name: float  # It stays the same while the failures behind the bound do.
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class StoppingRule:
     """Judges the tallies of one plan against a target error."""
 
@@ -78,6 +79,12 @@ class StoppingRule:
         if shaky or not self._has_populations(tally):
             total = _unresolved(total, tally)
         return total.objecting(Objection.STUCK, bool(stuck))
+
+    @functools.lru_cache(maxsize=1)  # noqa: B019
+    def running_total(self, tally: Tally) -> Estimate:
+        """`total` without its losses. It is wanted after each batch, so it must be quick."""
+        covered, rest = (part.replace(losses=()) for part in (tally.covered, tally.remainder))
+        return self.total(dataclasses.replace(tally, covered=covered, remainder=rest))
 
     def missed(self, tally: Tally, total: Estimate) -> list[Bound]:
         """The one rule for missed mass: the bounds that exceed the remainder and its error.
@@ -123,7 +130,7 @@ class StoppingRule:
         return bool(self.plan.to_check) and not tally.checked
 
     def next_step(self, tally: Tally, may_check: bool = False, may_revise: bool = False) -> Step:
-        total, mixing = self.total(tally), len(self.plan.components) > 0
+        total, mixing = self.running_total(tally), len(self.plan.components) > 0
         if may_revise and self.to_revise_for(tally, total):
             return "revise"
         if mixing and tally.batches == 0:

@@ -24,7 +24,7 @@ _RENAMED = {"strays": "remainder_failures", "blamed": "revised_for", "followed":
 
 
 @storable("Coverage", {name: name for name in _SAME_NAMES} | _RENAMED)
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Tally:
     """The state of an estimate. `covered` and `remainder` are independent, and add up to it."""
 

@@ -120,6 +120,7 @@ class Catalogue:
         names, first, which = np.unique(Orbits(np.arange(code.n)).of_sets(self.sets), True, True)
         sets, totals = self.sets[first], np.bincount(which[tags], shares, len(names))
         columns = np.diff(odd_checks(code, sets).indptr), self.distances[first], totals
-        rows = zip(np.sort(sets).tolist(), *(column.tolist() for column in columns), strict=True)
-        found = [Pattern(tuple(b for b in bits if b < code.n), *facts) for bits, *facts in rows]
+        sizes = np.sum(sets < code.n, axis=1)
+        rows = zip(*(column.tolist() for column in (np.sort(sets), sizes, *columns)), strict=True)
+        found = [Pattern(tuple(bits[:size]), *facts) for bits, size, *facts in rows]
         return sorted(found, key=lambda pattern: (-(pattern.share or 0), pattern.distance))

@@ -16,6 +16,7 @@ from ..codes.patterns import incidence, odd_checks
 MOST_COPIES = 16_384  # No mixture holds more.
 _WORK = 8e8  # Bits looked at.
 _AT_ONCE = 2e6
+_WORK_OF_A_TRY = 1e5  # Choosing one more order takes as long as looking at this many bits.
 _MAX_BITS = 12_000  # The search holds an n by n table.
 _MAX_SYMMETRIES = 20_000
 
@@ -25,7 +26,9 @@ def _growth_order(
 ) -> tuple[list[int], float]:
     """The order of a template's bits that leaves fewest partial copies, and their number."""
     best: tuple[list[int], float] = ([], np.inf)
-    for _ in range(300):
+    for tries in range(300):
+        if best[1] < tries * _WORK_OF_A_TRY:
+            break
         order, copies, work = [int(rng.integers(len(linked)))], 1.0, 0.0
         while len(order) < len(linked):
             ties = linked[order].sum(axis=0).astype(float)

@@ -266,6 +266,8 @@ def test_undetected_errors_that_a_run_hardly_sees_are_bounded_and_can_be_aimed_a
     options, log_rate = {"sigma": 0.25, **summing(offset=24.0)}, log_exact(0.25, under=-24)
     usual = coding.error_rate(0, CODE, **options).to_dict()
     assert math.exp(log_rate) < usual["undetected_fer_interval"][1] < 0.3 * usual["fer"]
+    aimed = coding.error_rate(0, CODE, event="undetected", rel_error=0.035, **options)
+    assert_agrees(aimed.undetected_fer, log_rate, resolves=0.18)
 
 
 def test_a_part_that_was_not_seen_has_a_bound():

@@ -45,7 +45,9 @@ def add_flags(command: argparse.ArgumentParser) -> None:
 
 
 def _versus(args: argparse.Namespace) -> dict[str, Any]:
-    """The keyword `versus`. Another CODE takes none of the first's flags for reading a code."""
+    """The keyword `versus`. Another CODE is read with the first's flags too."""
+    from ...coding.files.load import POLAR_OPTIONS
+
     parser = Parser(prog="rarejax compare", add_help=False)
     add_code_flags(parser)
     parser._positionals._group_actions[0].nargs = argparse.OPTIONAL
@@ -65,8 +67,9 @@ def _versus(args: argparse.Namespace) -> dict[str, Any]:
     reading = {name: x for name, x in usual.items() if name in without}
     reading |= {name: x for name in usual if (x := getattr(own, name)) != usual[name]}
     if reading:
-        base = usual if own.code else vars(args)
-        versus["code"] = given_code(argparse.Namespace(**(base | reading)))
+        if own.code and not own.code.startswith("polar:"):
+            reading = dict.fromkeys(POLAR_OPTIONS) | reading
+        versus["code"] = given_code(argparse.Namespace(**(vars(args) | reading)))
     return versus
 
 

@@ -78,4 +78,5 @@ def run(args: argparse.Namespace) -> int:
         save_failures(results, args.save_failures)
         if not any(result.failures and len(result.failures["level"]) for result in results):
             print("rarejax: warning: no failing frame was kept", file=sys.stderr)
-    return 130 if results[-1].fer.flags & Objection.INTERRUPTED else 0
+    last = results[-1]
+    return 130 if last.fer.flags & Objection.INTERRUPTED or last.status == "interrupted" else 0

@@ -393,13 +393,21 @@ class Guided(AbstractEvent):
         return self.failure.dim
 
     def __call__(self, noise: Float[Array, " dim"]) -> Outcome:
-        def decoded(stopping: Array) -> Outcome:
-            return self.failure.stopping_if(stopping)(noise)
+        return self.examine(noise, jnp.zeros(()))[0]
 
-        both = jax.lax.map(decoded, jnp.array([False, True]))  # Compiles the decoder once.
+    def examine(
+        self, noise: Float[Array, " dim"], level: Float[Array, ""]
+    ) -> tuple[Outcome, Bool[Array, " n"]]:
+        """It never gives up. The evidence is that of the first decoding."""
+
+        def decoded(stopping: Array) -> tuple[Outcome, Array]:
+            return self.failure.stopping_if(stopping).examine(noise, jnp.zeros(()))
+
+        both, stuck = jax.lax.map(decoded, jnp.array([False, True]))  # Compiles the decoder once.
         own = trees.index(both, 0)
         score = jnp.where(own.failed, 0, jnp.minimum(both.score[1], -1e-20))
-        return eqx.tree_at(lambda o: (o.score, o.cost.work), own, (score, both.cost.work.sum()))
+        parts = score, both.cost.work.sum()
+        return eqx.tree_at(lambda o: (o.score, o.cost.work), own, parts), stuck[0]
 
 
 class _WholeIterations(AbstractEvent):

@@ -91,7 +91,7 @@ def class_shares(patterns: Sequence[Pattern]) -> list[dict[str, Any]]:
 
 
 class _Examined(Outcome):
-    wrong: Any  # Empty if the event gives no evidence.
+    wrong: Any
 
 
 class _Examiner(Evaluator):

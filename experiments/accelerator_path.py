@@ -24,11 +24,14 @@ import numpy as np
 from rarejax import auto, coding
 from rarejax.auto.plan import Plan
 from rarejax.coding.methods.direct import chunk_shape
+from rarejax.coding.methods.smc import smc_model
 from rarejax.coding.problem import Problem
 from rarejax.core import Estimate, Ladder
 from rarejax.estimators import direct
+from rarejax.estimators.noise_descent import TRIES
 from rarejax.runner import Budget, devices
 from rarejax.runner.counting import counts
+from rarejax.runner.descent import Descender
 
 NR = "nr:8448:25344:bg1"  # Base graph 1 with Z = 384, whole.
 CHAIN_SETS = 6  # Arrays of noise that splitting holds: present, kept and proposed, old and new.
@@ -91,7 +94,24 @@ def traffic_rows(name: str, key: Any, quick: bool) -> list[dict[str, Any]]:
     plan = Plan(components, -math.inf, levels, -10.0, -10.0)
     for work, stream in (("mixture draws", method.covered), ("splitting", method.remainder)):
         rows.append(traffic(work, settings.batch, functools.partial(stream, key, plan, budget)))
-    return rows
+    return [*rows, smc_traffic(problem, key)]
+
+
+def smc_traffic(problem: Problem, key: Any) -> dict[str, Any]:
+    """The host reads a flag for each chain after a step, and a record after a stage."""
+    model, steps = smc_model(problem), []
+    populations = model.lanes // model.particles
+    descender = Descender(key, model.noise, model.test, populations, model.particles)
+    ladder = Ladder([0, 1 / 1.5, 1 / 1.45], [4, TRIES, TRIES], 0.3)
+    records = descender.descend(0, ladder, 1, steps.append)[1]
+    millions, stages = sum(steps) / 1e6, int(ladder.size) - 1
+    received = len(steps) * (model.lanes + 1) + size(records) * stages / len(ladder.etas)
+    return {
+        "for a million frames of": "smc",
+        "batch": model.lanes,
+        "round trips": (len(steps) + 2 * stages) / millions,
+        "kB to the host": received / 1e3 / millions,
+    }
 
 
 def gigabytes(function: Callable[..., Any], *args: Any) -> float:
@@ -114,7 +134,8 @@ def memory_row(name: str, schedule: str) -> dict[str, Any]:
     decoding = gigabytes(examine, event, noise, np.float32(0))
     weighing = gigabytes(type(mixture).log_ratios, mixture, noise)
     chains = CHAIN_SETS * noise.size * 4 / 1e9
-    return row | {"auto: batch": settings.batch, "auto: GB": max(decoding, weighing) + chains}
+    row |= {"auto: batch": settings.batch, "auto: GB": max(decoding, weighing) + chains}
+    return row | {"smc: batch": smc_model(problem).lanes, "smc: GB": decoding + chains}
 
 
 def main() -> None:

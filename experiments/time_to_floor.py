@@ -1,12 +1,16 @@
 """Seconds from the command to a floor at ±10 %, beside another checkout in the same run.
 
 Each case runs with an empty compilation cache, and then again with another seed and that cache.
+Seconds are the median over the seeds.
 A case is a quoted list of the arguments of `rarejax error-rate`.
 """
 
+import collections
+import itertools
 import json
 import os
 import shlex
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -32,24 +36,29 @@ def main() -> None:
     flags.add_argument("cases", nargs="*", default=["tanner:155 --ebn0 7"])
     flags.add_argument("--baseline", type=Path, help="a checkout of the version to compare with")
     flags.add_argument("--cold-only", action="store_true")
+    flags.add_argument("--seeds", type=int, default=3)
     args = common.start(flags)
     checkouts = {"ours": Path(__file__).resolve().parents[1]}
     checkouts |= {"baseline": args.baseline.resolve()} if args.baseline else {}
     starts = ["cold"] if args.quick or args.cold_only else ["cold", "warm"]
     rows = []
     for case in ["spc:3 --ebn0 0 --iterations 1"] if args.quick else args.cases:
-        with tempfile.TemporaryDirectory() as caches:
-            for turn, start in enumerate(starts):
-                row = {"case": case, "start": start}
-                for name, checkout in checkouts.items():
+        runs = collections.defaultdict(list)
+        for seed in range(args.seed, args.seed + (1 if args.quick else 2 * args.seeds), 2):
+            with tempfile.TemporaryDirectory() as caches:
+                for (turn, start), name in itertools.product(enumerate(starts), checkouts):
                     cache = os.path.join(caches, name)
-                    row[name], lines = timed(checkout, shlex.split(case), args.seed + turn, cache)
-                    row[f"{name}: last rate"] = lines[-1]["fer"]
-                    row[f"{name}: all ok"] = all(line["status"] == "ok" for line in lines)
-                rows.append(
-                    row | ({"ratio": row["baseline"] / row["ours"]} if args.baseline else {})
-                )
-                print(rows[-1], flush=True)
+                    run = timed(checkouts[name], shlex.split(case), seed + turn, cache)
+                    runs[start, name].append(run)
+        for start in starts:
+            row = {"case": case, "start": start}
+            for name in checkouts:
+                seconds, lines = zip(*runs[start, name], strict=True)
+                row[name] = statistics.median(seconds)
+                row[f"{name}: last rate"] = statistics.median(own[-1]["fer"] for own in lines)
+                row[f"{name}: all ok"] = all(x["status"] == "ok" for own in lines for x in own)
+            rows.append(row | ({"ratio": row["baseline"] / row["ours"]} if args.baseline else {}))
+            print(rows[-1], flush=True)
     common.report(args, "time_to_floor", rows)
 
 

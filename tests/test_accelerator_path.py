@@ -24,7 +24,7 @@ def count():
 
 @pytest.fixture(scope="module")
 def runs():
-    """The results of `direct` and `auto`, and each program that they ran with its arguments."""
+    """The results of `direct`, `auto` and `smc`, and each program that they ran."""
     programs, compiled, settings = {}, devices._compiled, coding.PatternFinder.settings
 
     def recording(caller, static, shapes):
@@ -42,7 +42,8 @@ def runs():
         patch.setattr(
             coding.PatternFinder, "settings", lambda f: dataclasses.replace(settings(f), capacity=8)
         )
-        results = count(), coding.error_rate(0, "spc:3", **FLOOR, **WORDS)
+        floors = (coding.error_rate(0, "spc:3", **FLOOR, **x) for x in (WORDS, {"method": "smc"}))
+        results = count(), *floors
         for program, args in programs.values():
             assert_lowers(program, *args)
     return *results, programs
@@ -55,14 +56,16 @@ def test_direct_counts_the_same_frames_as_on_the_cpu_path(runs):
     assert ours.ber.value == pytest.approx(theirs.ber.value, rel=1e-4)
 
 
-def test_auto_gives_the_exact_rate(runs):
+@pytest.mark.parametrize(("run", "method"), [(1, "mixture+splitting"), (2, "smc")])
+def test_auto_and_smc_give_the_exact_rate(runs, run, method):
     """False-alarm rate 1e-4. On one check the decoder is bitwise MAP, whose rate is an integral."""
-    assert_agrees(runs[1].ber, math.log(2.4123e-7), resolves=0.15)
-    assert (runs[1].status, runs[1].method) == ("ok", "mixture+splitting")
+    assert_agrees(runs[run].ber, math.log(2.4123e-7), resolves=0.15)
+    assert (runs[run].status, runs[run].method) == ("ok", method)
 
 
 def test_the_programs_that_were_lowered_are_those_of_every_step_at_full_size(runs):
-    names = " ".join(programs := runs[2])
+    names = " ".join(programs := runs[3])
     for step in ("chunk", "examine", "sample", "log_weights", "propose", "accept", "children"):
         assert step in names
+    assert {"_step", "_tested", "_finish"} <= set(programs)
     assert len(programs["_examine"][1][1]) >= 2**14

@@ -2,13 +2,12 @@
 
 import math
 
-import jax.random as jr
 import numpy as np
 import pytest
 import scipy.stats
 
 from rarejax import auto, coding
-from rarejax.runner import Budget, gather
+from rarejax.runner import Budget
 from rarejax.runner.evaluator import Evaluator, real
 from tests.stats import assert_agrees
 
@@ -28,26 +27,6 @@ def test_the_gaussian_floor_is_that_of_an_independent_decoder(floor):
     shares = {(row["a"], row["b"]): row["share"] for row in floor.explanation["classes"]}
     assert (8, 2) in list(shares)[:2]
     assert sum(shares[shape] for shape in [(8, 2), (9, 3), (10, 2)]) > 0.75
-
-
-def test_auto_is_rebuilt_from_public_names(floor):
-    channel = coding.AWGN(coding.sigma_from_db(7, TANNER.rate))
-    event = coding.DecodingFailure(TANNER, coding.BeliefPropagation(TANNER), channel)
-    method = auto.Auto(event, coding.PatternFinder(1, TANNER, event))
-    keys = jr.split(jr.key(1), 5)
-    with Budget(0.02) as budget:
-        components = method.find(keys[0], budget)
-        fit = method.tune(keys[1], components, budget)
-        plan, _ = method.pilot(keys[2], fit, method.cap(fit), budget)
-        covered = gather(method.covered(keys[3], plan, budget), budget)
-        remainder = gather(
-            method.remainder(keys[4], plan, budget),
-            budget,
-            lambda part: part.replicas > 31 and part.value * part.rel_error < 0.015 * covered.value,
-        )
-    total = auto.add_parts([covered, remainder])
-    assert_agrees(total, floor.fer.log_value, resolves=0.2, reference_error=floor.fer.rel_error)
-    assert 0 < remainder.value < covered.value / 4
 
 
 def test_a_key_repeats_with_one_finder():

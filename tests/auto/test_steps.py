@@ -124,6 +124,24 @@ def test_raised_noise_finds_what_the_finder_and_the_score_both_miss(tmp_path):
     assert [run(Deaf, 1024, "deaf").estimate.status for _ in range(2)] == ["unresolved"] * 2
 
 
+def test_a_wide_mixture_does_not_seem_to_cover_all_of_raised_noise():
+    wall, axes = LimitState(WALL.function, 200), np.eye(2, 200)
+
+    class Knowing(AbstractFinder):
+        def find(self, key, evaluator, budget):
+            return Components.at(6 * axes[:1])
+
+        def find_near(self, key, evaluator, budget, failures, known):
+            return Components.at(5.5 * axes[1:][: int(np.any(failures[:, 1] > 5.5))])
+
+    wide = Components.at(6 * axes[:1]).replace(across=1.1)
+    plan = Plan(
+        wide, math.log(200 * tail(6)), Ladder([-math.inf, 0]), wide.log_masses[0], -math.inf
+    )
+    (missed,) = Auto(wall, Knowing(), Settings(raised_failures=512)).check(0, plan, Budget(0.1))
+    assert tail(5.5) / 2 < math.exp(missed.log_least) < tail(5.5)
+
+
 def test_a_limit_that_comes_before_the_check_is_an_objection():
     method = Auto(TWO_PLANES, Teachable(), Settings(raised_failures=1024))
     calls = method.run(0, Budget(0.1)).estimate.calls

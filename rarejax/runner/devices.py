@@ -11,7 +11,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -23,17 +23,20 @@ from ..core import trees
 from ..core.batching import plain_xla, rejoin, separate
 from . import hosts
 
+F = TypeVar("F", bound=Callable[..., Any])
+
 # A worker's kernels are too short to share between threads: with XLA's defaults, two cores run a
 # decoder more slowly than one.
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_use_fusion_emitters": False,  # The older emitters compile in half the time.
 }
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 # A run has about a dozen programs, of 4 MB and 70 memory maps each. Without a limit, a loop over
 # codes would use up a process's maps after some 80 sizes, and abort.
 _KEPT_PROGRAMS = 128
+_noiseless: set[Callable[..., Any]] = set()
 _lookup = threading.Lock()  # Or two workers might each compile a program of their own.
 
 
@@ -99,8 +102,22 @@ def known_cpu_options(options: dict[str, Any]) -> dict[str, Any]:
     return known
 
 
+def draws_no_noise(function: F) -> F:
+    """Marks a program for XLA's older emitters, which compile a decoder in half the time.
+
+    They can take for ever where a cipher fuses into a select, so other programs do not get them.
+    """
+    _noiseless.add(function)
+    return function
+
+
+@functools.cache
+def _older_emitters() -> dict[str, Any]:
+    return known_cpu_options(_OLDER_EMITTERS)
+
+
 def _call(static: Any, arrays: list[Any], *inputs: Any) -> Any:
-    rest, structure = static
+    rest, structure, _ = static
     return rejoin(rest, jax.tree.unflatten(structure, arrays))(*inputs)
 
 
@@ -108,28 +125,30 @@ def _separated(function: Callable[..., Any]) -> tuple[Any, list[Any]]:
     """As `_call` takes it. A flat list is far quicker to pass than a nest of Modules."""
     rest, arrays = separate(function)
     leaves, structure = jax.tree.flatten(arrays)
-    return (rest, structure), leaves
+    noiseless = any(getattr(function, "func", None) is each for each in _noiseless)
+    return (rest, structure, noiseless), leaves
 
 
 @functools.lru_cache(maxsize=_KEPT_PROGRAMS)
-def _compiled(function: Callable[..., Any], static: Any, shapes: tuple) -> Callable[..., Any]:
+def _compiled(caller: Callable[..., Any], static: Any, shapes: tuple) -> Callable[..., Any]:
     """JAX keeps a program as long as its function lives, so each gets a function of its own."""
 
     def program(*inputs: Any) -> Any:
-        return function(static, *inputs)
+        return caller(static, *inputs)
 
-    return jax.jit(program, compiler_options=compiler_options())
+    options = compiler_options() | (_older_emitters() if static[2] else {})
+    return jax.jit(program, compiler_options=options)
 
 
-def _on_first_use(function: Callable[..., Any], static: Any) -> Callable[..., Any]:
-    """`function(static, *inputs)`, compiled. The program is looked up at the first call."""
+def _on_first_use(caller: Callable[..., Any], static: Any) -> Callable[..., Any]:
+    """`caller(static, *inputs)`, compiled. The program is looked up at the first call."""
     found: list[Callable[..., Any]] = []
 
     def run(*inputs: Any) -> Any:
         if not found:
             with _lookup:
                 shapes = tuple(map(np.shape, jax.tree.leaves(inputs)))
-                found.append(_compiled(function, static, shapes))
+                found.append(_compiled(caller, static, shapes))
         return found[0](*inputs)
 
     return run

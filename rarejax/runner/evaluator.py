@@ -19,7 +19,7 @@ from ..core.keys import as_key, host_generator
 from ..core.noise import normal
 from ..core.status import Objection
 from .budget import Budget
-from .devices import Resident, team
+from .devices import Resident, draws_no_noise, team
 
 
 def real(values: Any) -> np.ndarray:
@@ -57,6 +57,7 @@ def _normals(shape: tuple[int, int], item: tuple[Array, Array]) -> Array:
     return item[1] * normal(as_key(item[0]), shape)
 
 
+@draws_no_noise
 def _examine(event: AbstractEvent, noise: Array, level: Array) -> tuple[Outcome, Array]:
     return jax.vmap(event.examine, (0, None))(noise, level)
 

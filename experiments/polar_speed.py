@@ -45,7 +45,7 @@ def peer_seconds(args: argparse.Namespace, fields: dict) -> float:
     if args.peer:
         return float(run(args.peer, fields).split()[-1])
     command = f"{shlex.quote(args.aff3ct)} -C POLAR -N {{n}} -K {fields['k'] + fields['crc_bits']}"
-    command += " -m {ebn0} -M {ebn0} -t 1 --sim-max-fra {frames} -e {frames} --sim-stats"
+    command += " -m {ebn0} -M {ebn0} -t 1 -n {frames} -e {frames} --sim-stats"
     command += " --sim-no-colors --enc-fb-gen-method FILE --enc-fb-awgn-path {frozen}"
     command += f" --dec-type {fields['decoder'].upper()} --dec-implem FAST --dec-simd INTRA"
     if fields["crc_bits"]:

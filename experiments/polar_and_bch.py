@@ -20,9 +20,9 @@ from rarejax.coding.results.curves import read_curves
 
 CURVES = {
     "sc": ("polar:1024:512", {}, [3, 4, 5, 6, 6.7, 7.35]),
-    "scl": ("polar:256:128", {"crc": "crc11"}, [3.2, 4, 4.6, 5.2, 5.8, 6.5]),
+    "scl": ("polar:256:128", {"crc": "crc11"}, [3.2, 3.7, 4.2, 4.7, 5.2]),
     "bch-255": ("bch:255:223", {}, [6, 7, 8, 9, 9.9]),
-    "bch-1023": ("bch:1023:858", {}, [5.2, 5.6, 6, 6.4, 6.8, 7.2]),
+    "bch-1023": ("bch:1023:858", {}, [5.2, 5.6, 6, 6.4, 6.8]),
 }
 # Eb/N0, frames and failures in Polar_N2048_K1024_ASCL_L008_CRC32_SPC4_p32.txt, from
 # aff3ct/error_rate_references (Léonardon et al., 2019). Its code is designed for each point.

@@ -37,6 +37,8 @@ from .budget import Budget
 from .devices import on_own_device
 from .evaluator import real
 
+_KEPT_BYTES = 2**24
+
 
 @dataclasses.dataclass(frozen=True)
 class HostTest:
@@ -50,6 +52,14 @@ class HostTest:
 
     function: Callable[[Any], Any]
     losses: int = 0
+
+
+def _keep_freed_memory() -> None:
+    """Each step frees a few megabytes, and glibc would return them and fault them in again.
+
+    That took a fifth of the time at 1024 bits. Once it has freed one large block, it keeps as much.
+    """
+    np.empty(_KEPT_BYTES, np.uint8)
 
 
 class Stopped(Exception):
@@ -171,6 +181,7 @@ class Descender:
         populations: int,
         particles: int,
     ):
+        _keep_freed_memory()
         self.lanes = populations * particles
         self._tester = Tester(noise, test, self.lanes)
         shape = populations, particles, self._tester.losses

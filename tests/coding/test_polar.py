@@ -13,6 +13,9 @@ from rarejax.cli import main
 from rarejax.coding import PolarCode, SuccessiveCancellation
 from rarejax.coding.codes.crc import NAMED, crc_polynomial
 from rarejax.coding.codes.reliability import mean_llrs, nr_order
+from rarejax.coding.host_failure import host_test
+from rarejax.coding.problem import Problem
+from tests.accelerator import assert_lowers, forced
 from tests.stats import FALSE_ALARM, assert_agrees
 
 CRC6 = [1, 1, 0, 0, 0, 0, 1]
@@ -223,3 +226,27 @@ def test_the_default_run_gives_the_exact_rates_of_the_message():
     assert (result.method, result.status, result.settings["decoder"]) == ("smc", "ok", "scl")
     assert_agrees(result.fer, np.log(decoded_as[1:].sum()), resolves=0.15)
     assert_agrees(result.ber, np.log(decoded_as @ messages.mean(axis=1)), resolves=0.15)
+
+
+def test_a_host_decoder_is_judged_on_the_message():
+    """Flipping the first bit of a word changes only u's first, which is frozen."""
+    code = PolarCode(8, 4)
+    decoder = coding.CustomDecoder(code, lambda llr: llr, on_host=True)
+    test = host_test(Problem(code, coding.DecodingFailure(code, decoder, coding.AWGN(1.0))))
+    llr = np.float32(1 - 2 * np.eye(8)[[0, 3, 7]])
+    verdicts = test.function((llr, np.zeros(llr.shape, bool)))
+    assert verdicts.losses[:, 0].tolist() == [0, 1 / 4, 1]
+
+
+def test_the_decoders_lower_for_accelerators():
+    polar, bch = PolarCode(16, 6, crc="crc6"), coding.BchCode(15, 7)
+    with forced():
+        for code, decoder in (
+            (polar, SuccessiveCancellation(polar)),
+            (polar, SuccessiveCancellation(polar, 4)),
+            (bch, coding.Algebraic(bch)),
+        ):
+            event = coding.DecodingFailure(code, decoder, coding.AWGN(1.0))
+            assert_lowers(
+                jax.vmap(lambda x, event=event: event(x).score), np.zeros((4, code.n), "f")
+            )

@@ -1,12 +1,21 @@
 """`rarejax info`."""
 
 import argparse
+from typing import Any
 
 from .. import tables
 from ..code_flags import add_code_flags, code_as_read
 from ..output import check_writable, print_json
 
 PURPOSE = "describe a code"
+_MOST_DEGREES = 16  # More are given as a range. A dense matrix has hundreds.
+
+
+def _briefly(fact: Any) -> Any:
+    if not (isinstance(fact, dict) and len(fact) > _MOST_DEGREES):
+        return fact
+    mean = sum(degree * count for degree, count in fact.items()) / sum(fact.values())
+    return f"{min(fact)} to {max(fact)}, and {mean:.1f} on average"
 
 
 def add_flags(command: argparse.ArgumentParser) -> None:
@@ -33,5 +42,5 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         print_json({"code": code.name, **facts})
     else:
-        print(tables.info(code.name, facts))
+        print(tables.info(code.name, {name: _briefly(fact) for name, fact in facts.items()}))
     return 0

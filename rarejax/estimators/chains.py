@@ -49,7 +49,10 @@ def offered(
 ) -> Chains:
     """Count the candidates that lie in the next set, and keep one of each chain's."""
     passed = chains.passed + passes
-    replaces = passes & (unit(words(key, passed.shape)[0]) * passed < 1)
+    # This is `chance < 1 / passed`. XLA does not repeat a division for each entry of a state.
+    # Without one it copies the cipher into a loop of 64 faults, and never ends compiling that.
+    chance = unit(words(key, passed.shape)[0])
+    replaces = passes & (chance / (1 - chance) * (passed - 1) < 1)
     kept = jax.vmap(trees.select)(replaces, candidates, chains.kept)
     return chains._replace(kept=kept, passed=passed)
 

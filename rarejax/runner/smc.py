@@ -62,6 +62,7 @@ class Model:
         particles: The chains of the first populations. Fewer make the shortest run shorter.
         first: A level at which failures are common, and its rate, if they are known already.
         kept: How many of each population's failures at the lowest level to hand back.
+        least_lanes: After the pilot, batches are this large even under a low limit on calls.
         beside: For each wanted level, a part that the caller will add. The target is the sum's.
     """
 
@@ -73,6 +74,7 @@ class Model:
     particles: int = PARTICLES
     first: tuple[float, float] | None = None
     kept: int = 0
+    least_lanes: int = 1
     beside: Sequence[Estimate] = ()
 
 
@@ -227,7 +229,7 @@ def descend(
         return levels, lanes
 
     levels, lanes = budget.remembered("levels", plan)
-    ladder, lanes = levels.ladder, min(lanes, memory.halved(model.lanes))
+    ladder, lanes = levels.ladder, min(max(lanes, model.least_lanes), memory.halved(model.lanes))
     etas = np.asarray(ladder.etas)[: int(ladder.size)]
     places = np.array([np.argmin(np.abs(etas * level - 1)) - 1 for level in wanted])
     noise = model.noise.up_to(1 / etas[1])

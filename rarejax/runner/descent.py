@@ -34,7 +34,7 @@ from ..estimators.descent import (
     step_batch,
 )
 from .budget import Budget
-from .devices import on_own_device
+from .devices import draws_no_noise, on_own_device
 from .evaluator import real
 
 _KEPT_BYTES = 2**24
@@ -98,6 +98,7 @@ def host_stage(level: float, next_level: float, size: float, tries: int, first: 
     return Stage(*fields)
 
 
+@draws_no_noise
 def _tested(fails: Callable[[Any], Any], seen: Any) -> Verdicts:
     failed, losses, work = Verdicts.of(fails(seen), len(jax.tree.leaves(seen)[0]))
     return Verdicts(failed, losses.astype(np.float32), work.astype(np.int32))

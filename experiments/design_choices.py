@@ -15,6 +15,7 @@ Seconds are CPU seconds, compilation included.
 import contextlib
 import dataclasses
 import math
+import sys
 import time
 from unittest import mock
 
@@ -91,7 +92,7 @@ def counts(args):
         )
     )
     with never_counting():
-        for method in ("auto", "smc"):
+        for method in args.methods:
             own = {"key": args.seed + 1, "code": ARRAY_CODE, "method": method, **options}
             found = coding.compare(rel_error=0.04, **pair, **own)
             numbers = found.ratio, found.ratio_rel_error, counted.ratio, counted.ratio_rel_error
@@ -221,6 +222,7 @@ if __name__ == "__main__":
     flags.add_argument("studies", nargs="*", metavar="STUDY", help="default: all that can run")
     flags.add_argument("--runs", type=int, default=60, help="seeds, for coverage")
     flags.add_argument("--plantings", type=int, default=4)
+    flags.add_argument("--methods", nargs="+", default=["auto"], help="for counts, such as smc")
     flags.add_argument("--clip", type=float, default=19.0, help="the second decoder's, for ratio")
     flags.add_argument("--dvb", metavar="FILE", help="the matrix of DVB-S2 (16200,14400)")
     flags.add_argument("--dvb-ebn0", type=float, default=4.2)
@@ -229,4 +231,8 @@ if __name__ == "__main__":
     if args.quick:
         args.studies, args.runs = ["coverage"], 2
     for name in args.studies or [name for name in STUDIES if args.dvb or name != "dvb"]:
-        common.report(args, f"design_{name}", list(STUDIES[name](args)))
+        rows = []
+        for row in STUDIES[name](args):
+            print(row, file=sys.stderr, flush=True)
+            rows.append(row)
+        common.report(args, f"design_{name}", rows)

@@ -28,13 +28,25 @@ _HALF_SURE = 8.0  # A typical least LLR of a frame that has just been decoded.
 # Once a frame is nearly decoded, its low LLRs grow by about this much in an iteration. Beyond the
 # second value they saturate, and say only that it was long ago. Both only guide splitting.
 _GROWTH, _LONG_SINCE = 4.0, 16.0
+_LOG2_MARGINS, _HALVINGS = (-12, 10), 14  # Margins beyond this range get the score of its ends.
 _DETECTED = -1e-30  # Where only undetected errors count, the score of the other failures.
 
 
 def _margin(llr: Float[Array, " bits"], spared: int = 0) -> Float[Array, ""]:
-    """The least of these LLRs, once the `spared` least ones are set aside."""
-    least = -jax.lax.top_k(-llr, spared + 1)[0][-1] if spared else jnp.min(llr)
-    return jnp.clip(least, 1e-20, 1e20)  # A decoder may return ±inf.
+    """The least of these LLRs, once the `spared` least ones are set aside.
+
+    Sorting them would take longer than decoding. So this bisects on the logarithm, to 0.1 %.
+    """
+    if not spared:
+        return jnp.clip(jnp.min(llr), 1e-20, 1e20)  # A decoder may return ±inf.
+
+    def halve(low: Array, step: Array) -> tuple[Array, None]:
+        under = jnp.sum(llr < (higher := low * step), dtype=jnp.int32)
+        return jnp.where(under <= spared, higher, low), None
+
+    least, most = _LOG2_MARGINS
+    steps = 2.0 ** ((most - least) * 0.5 ** np.arange(1, _HALVINGS + 1))
+    return jax.lax.scan(halve, jnp.asarray(2.0**least, llr.dtype), steps.astype(llr.dtype))[0]
 
 
 def _nearness(margin: Float[Array, ""]) -> Float[Array, ""]:

@@ -1,6 +1,5 @@
 """`Estimate`: a value with its error, cost and status."""
 
-import dataclasses
 import functools
 import math
 import operator
@@ -268,7 +267,12 @@ class Estimate(eqx.Module):
         return map(jax.device_get(self).__getitem__, range(len(self)))
 
     def replace(self, **fields: Any) -> "Estimate":
-        return dataclasses.replace(self, **fields)
+        # Equinox's constructor takes longer than a small batch, and the host calls this often.
+        if unknown := fields.keys() - vars(self).keys():
+            raise TypeError(f"An Estimate has no field {unknown.pop()!r}.")
+        new = object.__new__(type(self))
+        vars(new).update(vars(self), **fields)
+        return new
 
     def objecting(self, objection: Objection, when: ArrayLike = True) -> "Estimate":
         """The same estimate with one more objection, if `when` holds."""

@@ -151,6 +151,8 @@ class Discrete(AbstractMarginal):
         self.reach = (low, high)
 
     def __call__(self, noise: np.ndarray) -> np.ndarray:
+        if len(self.atoms) == 2 and np.all(np.isinf(self.edges[[0, 2]])):  # Quicker than a search.
+            return np.where(noise > self.edges[1], self.atoms[1], self.atoms[0]).astype(float)
         noise = np.clip(noise, -self.reach[0], self.reach[1])
         values = np.array(self.atoms[np.searchsorted(self.edges[1:-1], noise)], float)
         if (unlisted := (noise < self.edges[0]) | (noise > self.edges[-1])).any():
@@ -285,7 +287,7 @@ def as_marginal(distribution: Any, name: str = "The distribution") -> AbstractMa
 
 def identity(distribution: Any) -> Hashable:
     """Equal for equal numbers, and for SciPy's own frozen distributions with equal parameters."""
-    family = getattr(distribution, "dist", None)
+    family: Any = getattr(distribution, "dist", None)
     with contextlib.suppress(TypeError, ValueError):
         if family is None:
             return "constant", float(distribution)
@@ -302,7 +304,8 @@ def as_marginals(
     keys, made = list(map(identity, distributions)), dict[Hashable, AbstractMarginal]()
     for name, key, distribution in zip(names or range(len(keys)), keys, distributions, strict=True):
         if key not in made:
-            made[key] = _tables.pop(key, None) or as_marginal(distribution, f"Input {name!r}")
+            kept = _tables.pop(key, None)
+            made[key] = kept or as_marginal(distribution, f"Input {name!r}")
             if isinstance(key, tuple):
                 _tables[key] = made[key]
     for key in list(_tables)[:-_KEPT_TABLES]:
@@ -317,6 +320,8 @@ def from_normal(
     columns: dict[AbstractMarginal, list[int]] = {}
     for i, marginal in enumerate(marginals):
         columns.setdefault(marginal, []).append(i)
+    if len(columns) == 1:
+        return np.array(marginals[0](noise), float)
     values = np.empty(np.shape(noise))
     for marginal, own in columns.items():
         values[..., own] = marginal(noise[..., own])

@@ -175,7 +175,7 @@ def _speeds(
         known = waiting[smooth] & np.isfinite(slopes)
         speeds[smooth] = np.where(known, -slopes * (own.width / own.rise)[:, None], 0)
         waiting[smooth] &= ~known
-    for number in np.flatnonzero(waiting.any(axis=0)):
+    for number in np.flatnonzero(waiting.any(axis=0)).tolist():
         rows, step = np.flatnonzero(waiting[:, number]), parameters.steps[number]
         for turn in range(_SHORTENINGS):
             own, moved = ends.select(rows), parameters.margin_after(number, step)
@@ -188,5 +188,5 @@ def _speeds(
             if turn == 0 and far.mean() > 0.5 and len(far) > _SHORTENING:
                 parameters.steps[number] = step
         else:
-            parameters.jumping.add(int(number))
+            parameters.jumping.add(number)
     return speeds

@@ -56,6 +56,8 @@ def settings_for(dim: int, max_calls: int | None) -> Settings:
         tuning_steps=2 if tight else 3 if dim < 50 else 4,
         planning_share=0.5 if tight else 0.35,
         least_cap=400,  # The draws that this asks for cost little beside the least splitting.
+        raised_failures=0 if tight else 256,  # Under a tight limit the finder's own rays must do.
+        raised_work=min(4096, limit / 16),
     )
 
 
@@ -98,7 +100,7 @@ class DesignPointFinder(AbstractFinder):
         self.dim, self.limit = model.dim, max_calls or math.inf
         self.design_points, self._settings = DesignPoints(model), settings_for(model.dim, max_calls)
         self._replacement: Fit | None = None
-        self._complete = True
+        self._complete, self._has_shell = True, False
 
     def settings(self) -> Settings:
         return self._settings
@@ -107,12 +109,18 @@ class DesignPointFinder(AbstractFinder):
     def complete(self) -> bool:
         return self._complete
 
+    @property
+    def is_grounded(self) -> bool:
+        """Whether the mixture rests on more than the centres of some failures."""
+        return self._has_shell or len(self.design_points.points) > 0
+
     def memory(self) -> Any:
-        return self.design_points.points, self._complete
+        return self.design_points.points, self._complete, self._has_shell
 
     def restore(self, memory: Any) -> None:
         if memory is not None:
-            self.design_points.points, self._complete = memory
+            self.design_points.points, self._complete, *shell = memory
+            self._has_shell = all(shell)  # Earlier releases did not record it.
 
     def replacement(self) -> Fit | None:
         """A shell that the last search found better than all other components. It is given once."""
@@ -126,6 +134,7 @@ class DesignPointFinder(AbstractFinder):
         rng, search, tight = host_generator(key), self.design_points, self.limit < _TIGHT
         budget.show("searching for design points")
         search.points, self._replacement, self._complete = search.points[:0], None, True
+        self._has_shell = False
         self._allow(_SEARCH_SHARE * self.limit / 2)
         search.from_origin(budget)
         known = Components.at(search.points)
@@ -170,7 +179,7 @@ class DesignPointFinder(AbstractFinder):
         rivals = known.joined(new).heaviest(self._settings.capacity)
         if shell is None or (len(rivals) and trial(rivals).log_least > log_shell):
             return new
-        self._replacement = shell
+        self._replacement, self._has_shell = shell, True
         return shell.components
 
     def explain(self, failures: np.ndarray, budget: Budget) -> None:

@@ -4,6 +4,7 @@ No program holds the model, so all limit states with as many inputs share one co
 """
 
 import functools
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -23,6 +24,7 @@ from .limit_states import Model
 
 _UNOPTIMIZED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 _WORTH_OPTIMIZING = 4096  # Numbers in a batch. With fewer, a program's time goes into calling it.
+_KEPT_PROGRAMS = 256  # Those of a dozen numbers of inputs.
 
 
 @functools.cache
@@ -30,10 +32,10 @@ def _quick_options() -> dict[str, Any]:
     return devices.known_cpu_options(_UNOPTIMIZED)
 
 
-@functools.cache
-def _jitted(optimized: bool) -> Callable[..., Any]:
+@functools.lru_cache(maxsize=_KEPT_PROGRAMS)
+def _jitted(optimized: bool, static: Any) -> Callable[..., Any]:
     options = devices.compiler_options() | ({} if optimized else _quick_options())
-    return jax.jit(devices._call, static_argnums=0, compiler_options=options)
+    return jax.jit(functools.partial(devices._call, static), compiler_options=options)
 
 
 class _Caller(AbstractTeam):
@@ -42,13 +44,14 @@ class _Caller(AbstractTeam):
     width = 1
 
     def __init__(self, optimized: bool):
-        self._call = _jitted(optimized)
+        self._optimized = optimized
 
     def place(self, items: Sequence[Any]) -> Resident:
         return items[0]
 
     def program(self, function: Callable[..., Any]) -> Callable[..., Resident]:
-        return functools.partial(self._call, *devices._separated(function))
+        static, arrays = devices._separated(function)
+        return functools.partial(_jitted(self._optimized, static), arrays)
 
     def pick(self, select: Callable[..., Any], *values: Resident) -> Resident:
         return select(*values)
@@ -97,11 +100,13 @@ class HostEvaluator(Evaluator):
 
     Attributes:
         nan_message: Names the first input that gave NaN outside a search.
+        saw_nan: Whether `unsafe` has met one.
     """
 
     def __init__(self, event: HostEvent, batch: int):
         super().__init__(event, batch, frugal=True)
-        self.model, self.nan_message = event.model, ""
+        self.model, self.nan_message, self.saw_nan = event.model, "", False
+        self._lock = threading.Lock()
         if not hosts.several():
             self.team = _Caller(optimized=batch * event.dim >= _WORTH_OPTIMIZING)
 
@@ -127,6 +132,21 @@ class HostEvaluator(Evaluator):
         outcomes = self._evaluate(points)
         budget.charge(Cost(outcomes.cost.calls, outcomes.cost.work, 0 * outcomes.cost.nans))
         return outcomes
+
+    def counted(self, points: Float[np.ndarray, "points dim"], budget: Budget) -> np.ndarray:
+        """Which of these points fail. Unlike in a search, a NaN ends the run."""
+        outcomes = self._evaluate(points)
+        self.nan_message = self.nan_message or self.model.function.nan_message()
+        budget.charge(outcomes.cost)
+        return np.asarray(outcomes.failed)
+
+    def unsafe(self, points: Float[np.ndarray, "points dim"]) -> np.ndarray:
+        """Which of these points fail or give NaN. Several threads may ask, and charge later."""
+        with self._lock:
+            outcomes = self._evaluate(points)
+            self.model.confirm()
+            self.saw_nan |= bool(outcomes.cost.nans.any())
+        return np.asarray(outcomes.failed | (outcomes.cost.nans > 0))
 
 
 class CountingBudget(Budget):

@@ -98,7 +98,7 @@ class Inputs:
         if not self.variables.dependent:
             return True
         first = from_normal(self.marginals, check_points(self.dim, _COMPARED))
-        return np.array_equal(*(x.variables.joined(first.copy()) for x in (self, other)))  # type: ignore[call-arg]
+        return np.array_equal(self.variables.joined(first.copy()), other.variables.joined(first))
 
     def _add(self, entry: Any, label: Any) -> tuple[int, ...]:
         laws = self.variables.laws

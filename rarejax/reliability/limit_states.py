@@ -17,6 +17,7 @@ _SHARE_FOR_CHECKS = 0.1  # Of a limit on calls.
 _WORTH_COMPILING = 10_000  # A lower limit on calls speaks of a model that is slow by any route.
 _SCALE_POINTS = 128  # They give each mode's spread to a tenth.
 _FINGERPRINT_POINTS, _FINGERPRINT_SPREAD = 64, 6.0  # So that a change in a far region shows too.
+_FLAT_POINTS = 32
 _DIGITS = 4  # Fewer than a float32 has, since another machine may round in another way.
 _BOOLEAN_ADVICE = (
     "It must return a number that is at most 0 on failure. If pass and fail are all that is "
@@ -88,6 +89,18 @@ class Model:
             return True
         (points, values), self._first_failures = self._first_failures, ()
         return function.confirm(points, values, self.scales)
+
+    def is_flat(self) -> bool:
+        """Whether each mode has its lowest value at most typical points, as with pass or fail."""
+        function = self.function
+        count = int(
+            min(_FLAT_POINTS, _SHARE_FOR_CHECKS * (function.max_calls - function.calls) / 4)
+        )
+        if count < 2:
+            return False
+        values = self(check_points(self.dim, count, widest=1.0))
+        lowest = np.where(values > 0, values, np.inf).min(axis=0)
+        return bool(np.all(np.mean(values == lowest, axis=0) > 0.5))
 
     def fingerprint(self) -> str:
         """A hash of the values at fixed points, so that a run is resumed only for its own model."""

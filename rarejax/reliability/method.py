@@ -1,6 +1,7 @@
 """`Auto` for a limit state on the host, with the mixture alone where splitting cannot help."""
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Iterator
 
@@ -9,8 +10,10 @@ import numpy as np
 from jaxtyping import Array, Key
 
 from ..auto import Auto
+from ..auto.failures import WeightedFailures
 from ..auto.method import Result
 from ..auto.plan import Fit, Plan
+from ..auto.stopping import StoppingRule
 from ..auto.tally import Tally
 from ..core import trees
 from ..core.estimate import Estimate
@@ -21,18 +24,37 @@ from ..proposals.components import Components
 from ..runner.budget import Budget
 from ..runner.draws import draws
 from ..runner.gather import run_until
+from ..runner.pilot import LOG_FLOOR
 from .finder import DesignPointFinder
 from .host_evaluator import HostEvaluator, HostEvent
 from .limit_states import Model
+from .noises import SparseInputs
 
 _SPLITTING_SHARE = 0.6  # Of the calls that are left, which the least splitting may take.
 _PLATEAU = 4.0  # A pilot that stalls at this many times the covered part bounds nothing of use.
+_LEAST_STEP = 0.01  # Chains with shorter steps do not cross a region, as in a thin band.
+_FEWEST_FOR_CHAINS = 20_000  # Calls. With fewer, neither splitting nor `smc` gets to an estimate.
+_CHECK_STREAM = 2**16
 _FEWEST_DRAWS = 4096  # Without a cap, if the limit allows. Weights are skewed.
 _PATIENT_DRAWS = 2**18  # By then a heavy tail, or a lack of failures, is here to stay.
 
 
+class NoScore(Exception):
+    """The margin does not lead to the failures. Holds any failures that were met on the way."""
+
+    def __init__(self, failures: np.ndarray | None):
+        self.failures = failures
+
+
 class AutoForLimitStates(Auto):
-    """A plan with an infinite cap is importance sampling alone, whose weights' tail is tested."""
+    """A plan with an infinite cap is importance sampling with no splitting.
+
+    Its weights' tail is tested, and it is checked against failures under raised noise. Unless it
+    rests on design points or a shell, it is only a lower bound.
+
+    Raises:
+        NoScore: If the margin turns out to be of no use to splitting.
+    """
 
     evaluator: HostEvaluator
     finder: DesignPointFinder
@@ -54,6 +76,11 @@ class AutoForLimitStates(Auto):
         route = super().probe(key, budget)
         return route if self._confirm(budget) or route == "cover" else "count"
 
+    def find(self, key: Key[Array, ""], budget: Budget) -> Components:
+        if SparseInputs.suit(self.model.inputs) or self.model.is_flat():
+            raise NoScore(np.zeros((0, self.event.dim)))
+        return super().find(key, budget)
+
     def tune(self, key: Key[Array, ""], components: Components, budget: Budget) -> Fit:
         before = budget.calls
         fit = self.finder.replacement() or super().tune(key, components, budget)
@@ -70,12 +97,29 @@ class AutoForLimitStates(Auto):
     ) -> tuple[Plan, np.ndarray]:
         alone = Plan(fit.components, math.inf, Ladder([-math.inf, 0]), fit.log_mass, -math.inf)
         nothing, mixing = np.zeros((0, self.event.dim)), len(fit.components) > 0
-        if mixing and self._least_splitting(fit) > _SPLITTING_SHARE * budget.calls_left:
+        has_room = budget.calls_left >= _FEWEST_FOR_CHAINS
+        too_dear = mixing and self._least_splitting(fit) > _SPLITTING_SHARE * budget.calls_left
+        # A mixture that rests on nothing may be far too light, and make splitting look too dear.
+        if too_dear and (self.finder.is_grounded or not has_room):
             return alone, nothing
         plan, points = super().pilot(key, fit, log_cap, budget)
-        log_last = np.sum(np.asarray(plan.ladder.log_ratios)[: int(plan.ladder.size) - 1])
-        stalled = plan.log_remainder == -math.inf and log_last > fit.log_mass + math.log(_PLATEAU)
-        return (alone, nothing) if mixing and stalled and not budget.exhausted else (plan, points)
+        size, reached = int(plan.ladder.size), plan.log_remainder > -math.inf
+        log_last = np.sum(np.asarray(plan.ladder.log_ratios)[: size - 1])
+        stalled = not reached and log_last > fit.log_mass + math.log(_PLATEAU)
+        stuck = reached and np.min(np.asarray(plan.ladder.step_scales)[:size]) < _LEAST_STEP
+        if budget.exhausted or not (stalled or stuck):
+            return plan, points
+        if budget.calls_left >= _FEWEST_FOR_CHAINS and log_last > LOG_FLOOR:
+            raise NoScore(points.astype(float) if reached else nothing)
+        return (alone, nothing) if mixing and stalled else (plan, points)
+
+    def check(self, key: Key[Array, ""], plan: Plan, budget: Budget) -> list[WeightedFailures]:
+        """Where failures stay rare, the noise is raised further than a model need be defined."""
+        try:
+            return super().check(key, plan, budget)
+        except (ArithmeticError, ValueError):
+            budget.charge(Estimate.nothing())
+            return []
 
     def _least_splitting(self, fit: Fit) -> float:
         """The calls of a pilot and the fewest populations."""
@@ -89,6 +133,10 @@ class AutoForLimitStates(Auto):
     ) -> tuple[Estimate, Tally]:
         if plan.log_cap < math.inf:
             return super().estimate(key, plan, budget, revisable)
+        if self.settings.raised_failures:
+            check_key = jr.fold_in(key, _CHECK_STREAM + plan.revision)
+            missed = budget.remembered("check", lambda: tuple(self.check(check_key, plan, budget)))
+            plan = dataclasses.replace(plan, missed=(*plan.missed, *missed))
         fewest = min(_FEWEST_DRAWS, (budget.max_calls or math.inf) / 2)
 
         def done(tally: Tally) -> bool:
@@ -109,7 +157,11 @@ class AutoForLimitStates(Auto):
 
         empty = Tally.empty(len(plan.components), self.event.dim)
         tally = run_until(done, empty, steps, lambda tally: tally.covered, budget, "coverage")
-        return budget.settle(_with_doubt(tally)), tally
+        total = StoppingRule(plan, self.settings, budget.rel_error).judged(
+            tally, _with_doubt(tally)
+        )
+        blind = bool(total.survivors) and not self.finder.is_grounded
+        return budget.settle(total).objecting(Objection.INCOMPLETE, blind), tally
 
     def design_points(self, result: Result, budget: Budget) -> np.ndarray:
         """The finder's. An event that was counted has had no search, and gets a short one now."""

@@ -101,7 +101,7 @@ class Parameters:
                 start = stop
             else:
                 leaves.append(leaf if rest else None)
-        return self._structure.unflatten(leaves)
+        return jax.tree.unflatten(self._structure, leaves)
 
     def _params(self, vector: np.ndarray) -> Any:
         return self._tree(vector, lambda x, _: x.copy()[()], rest=True)

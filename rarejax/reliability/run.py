@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax.random as jr
 from jaxtyping import Array, Key
 from scipy.special import log_ndtr
 
@@ -17,7 +18,8 @@ from .finder import settings_for
 from .host_evaluator import CountingBudget
 from .inputs import Inputs
 from .limit_states import Model
-from .method import AutoForLimitStates
+from .method import AutoForLimitStates, NoScore
+from .pass_fail import without_a_score
 from .result import FailureProbability, Solution, explained
 from .scored import solution_of
 
@@ -54,13 +56,24 @@ class Run:
         whole, calls = self._whole, self._max_calls and math.ceil(share * self._max_calls)
         seconds = whole.max_seconds and max(share * whole.max_seconds - whole.seconds, 1e-9)
         self.model.function.max_calls = calls or math.inf
-        with CountingBudget(whole.rel_error, calls, seconds, self._progress, "", journal) as budget:
+        budget = CountingBudget(whole.rel_error, calls, seconds, self._progress, "", journal)
+        with budget:
             budget.follow(self.model)
             yield budget
 
     def solve(self, key: Key[Array, ""], budget: Budget) -> Solution:
         method = AutoForLimitStates(self.model, budget.max_calls)
-        solution = solution_of(method, method.run(key, budget), budget)
+        hints = budget.journal.recall("hints")
+        try:
+            if self.method == "smc" or hints is not None:
+                raise NoScore(hints)
+            solution = solution_of(method, method.run(key, budget), budget)
+        except NoScore as reason:
+            budget.checkpoint(hints=reason.failures)
+            solution = without_a_score(
+                jr.fold_in(key, 1), method.evaluator, budget, reason.failures
+            )
+            solution = dataclasses.replace(solution, points=method.finder.design_points.points)
         estimate, notes = solution.estimate, list(solution.notes)
         if message := method.evaluator.nan_message:
             notes.append(message)

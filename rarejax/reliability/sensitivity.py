@@ -73,7 +73,7 @@ class _Mean:
         self.replicas += len(totals)
         self._total += totals.sum()
         self._squares += totals @ totals
-        self._failure_squares += weights @ weights
+        self._failure_squares += float(weights @ weights)
         self._sums += sums.sum(axis=0)
         self._sizes += weights @ np.abs(terms)
         self._products += totals @ sums

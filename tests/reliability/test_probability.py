@@ -127,7 +127,7 @@ def test_a_compiled_version_that_differs_only_at_failures_is_given_up():
 def test_pass_and_fail_are_enough():
     estimate = on_host(lambda x: np.where((x[:, 0] > 6) | (x[:, 1] < -6.1), 0, 1))
     assert_agrees(estimate, math.log(tail(6) + tail(6.1)), resolves=0.22)
-    assert (estimate.status, estimate.method) == ("ok", "mixture")
+    assert (estimate.status, estimate.method) == ("ok", "mixture+smc")
 
 
 @pytest.mark.parametrize("limit", [1, 70, 2000])

@@ -89,9 +89,16 @@ def log_weights_at(
     evaluator: Evaluator, mixture: AbstractMixture, points: Float[np.ndarray, "points dim"]
 ) -> Float[np.ndarray, " points"]:
     """log p / q of points on the host. It costs no call of the event."""
-    team, weigh, size = evaluator.team, weigher(evaluator, mixture), evaluator.batch
-    zeros, least = (team.place([real(x)] * team.width) for x in (np.zeros(size), 0))
-    found = team.stream(lambda noise: weigh(noise, zeros, least), evaluator.batches(points))
+    team, weigh, batches = evaluator.team, weigher(evaluator, mixture), evaluator.batches(points)
+    least, rows = team.place([real(0)] * team.width), np.arange(len(batches) * evaluator.batch)
+    scores = real(np.where(rows < len(points), 0, -1)).reshape(batches.shape[:2])  # Skips padding.
+
+    def job(item: Resident) -> Resident:
+        return weigh(
+            team.pick(lambda own: own[0], item), team.pick(lambda own: own[1], item), least
+        )
+
+    found = team.stream(job, zip(batches, scores, strict=True))
     return np.concatenate([np.zeros(0), *found])[: len(points)]
 
 

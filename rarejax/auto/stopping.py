@@ -10,6 +10,7 @@ import numpy as np
 import scipy.special
 
 from ..core.estimate import Estimate
+from ..core.logspace import log_ratio
 from ..core.status import Objection
 from ..estimators.covered import add_parts
 from ..runner.levels import PILOT_BATCHES
@@ -64,7 +65,7 @@ class StoppingRule:
 
     def total(self, tally: Tally) -> Estimate:
         """The sum of the two parts, objecting if the remainder rests on too few populations."""
-        doubts, remainder = tally.log_doubts(self.chains), tally.remainder
+        doubts, remainder = self._log_doubts(tally), tally.remainder
         if self._is_beyond_splitting and tally.covered.survivors and not remainder.survivors:
             return add_parts([tally.covered], doubts[:1]).objecting(Objection.INCOMPLETE)
         total = add_parts([tally.covered, remainder], doubts)
@@ -145,7 +146,7 @@ class StoppingRule:
         return "check" if may_check and quotable and self.is_unchecked(tally) else step
 
     def _next_part(self, tally: Tally, total: Estimate, mixing: bool) -> Step:
-        covered, doubts = tally.covered, tally.log_doubts(self.chains)
+        covered, doubts = tally.covered, self._log_doubts(tally)
         if not total.survivors:
             return "stop"
         if Objection.INCOMPLETE in total.objections:
@@ -166,6 +167,19 @@ class StoppingRule:
             rates.append(np.logaddexp(2 * log_error, 2 * doubt) - math.log(max(part.work, 1)))
         return "covered" if mixing and rates[0] > rates[1] else "remainder"
 
+    def _log_remainder(self, tally: Tally) -> float:
+        """The populations' figure. If the pilot's is larger, they are averaged by their chains."""
+        own, piloted = tally.remainder.log_value, PILOT_BATCHES * self.settings.batch
+        if not self.plan.log_remainder > own:
+            return own
+        trust = piloted / (piloted + self.chains * tally.remainder.replicas)
+        return self.plan.log_remainder + math.log(
+            trust + (1 - trust) * math.exp(own - self.plan.log_remainder)
+        )
+
+    def _log_doubts(self, tally: Tally) -> list[float]:
+        return tally.log_doubts(self.chains, self._log_remainder(tally))
+
     def _has_populations(self, tally: Tally) -> bool:
         return tally.remainder.replicas >= self.settings.fewest_populations
 
@@ -176,11 +190,8 @@ class StoppingRule:
 
     def _may_lack_outliers(self, tally: Tally) -> bool:
         settings, remainder = self.settings, tally.remainder
-        piloted = PILOT_BATCHES * settings.batch
-        # If the pilot found a larger share, the two are averaged by their numbers of chains.
-        trust = piloted / (piloted + self.chains * remainder.replicas)
-        share = tally.remainder_share
-        share += trust * max(self.plan.remainder_share - share, 0)
+        log_own = self._log_remainder(tally)
+        share = math.exp(log_ratio(log_own, np.logaddexp(log_own, tally.covered.log_value)))
         wanted = min(settings.outlier * share / self.rel_error, settings.careful_populations)
         return remainder.replicas < wanted and remainder.work < settings.careful_work
 

@@ -15,6 +15,7 @@ from ..runner.encoding import storable
 from ..runner.splitting import Populations
 
 RULE_OF_THREE = 3  # With no success in n trials, the chance is under 3 / n at the 95 % level.
+_SKEWED_CHAINS = 256  # So many chains in all mostly find well under the true remainder.
 
 _SAME_NAMES = (
     "covered", "remainder", "log_sums", "failures", "batches", "log_heaviest", "climbs",
@@ -99,17 +100,19 @@ class Tally:
         """The relative variance of one covered draw."""
         return float(self.covered.moments[0]) if self.covered.survivors else None
 
-    def log_doubts(self, trials: int) -> list[float]:
+    def log_doubts(self, trials: int, log_remainder: float) -> list[float]:
         """What one more replica could add to each part, beyond what its variance shows.
 
-        Both parts are skewed, so each is allowed one more like its largest. If all populations
-        died, it is a state that passes where they died, among the `trials` that each one has there.
+        Both parts are skewed. The covered part is allowed one more draw like its largest, and the
+        remainder a population several times `log_remainder`. If all populations died, it is a state
+        that passes where they died, among the `trials` that each one has there.
         """
         covered, remainder = self.covered, self.remainder
         largest = covered.log_largest if covered.survivors else covered.log_ceiling
         doubts = [largest - math.log(covered.replicas) if covered.replicas else -math.inf]
         if remainder.survivors:
-            return [*doubts, remainder.log_value + math.log(2 / remainder.replicas)]
+            multiple = max(_SKEWED_CHAINS / trials, 2)
+            return [*doubts, log_remainder + math.log(multiple / remainder.replicas)]
         if not isinstance(remainder.details, Stages):
             return [*doubts, -math.inf]
         last = np.flatnonzero(remainder.details.alive)[-1]

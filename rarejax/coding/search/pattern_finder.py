@@ -32,10 +32,12 @@ _RAISED_TRIALS = 2e4  # and for a long code, the same in frames that fail.
 _RAISED_FAILURES, _RAISED_FOR_A_BIT = 4096, 16  # To meet there. A short code has few kinds.
 _UNSEARCHED_POPULATIONS = 32  # With no search, only splitting can meet what the patterns lack.
 _TUNING_WORK = (2e8, 1e10)  # The usual and the most for one step.
-_TUNING_DRAWS = (4096, 65_536)  # Fewer leave a class's shifts to noise; more change nothing.
+_TUNING_DRAWS = (4096, 24_576)  # Fewer leave a class's shifts to noise; more change little.
 _TUNING_FLOATS = 2**26  # A step's draws are held on the host.
 _CAPACITY = (4096, 32_768)  # Between these, weighing a draw costs about as much as decoding it.
-_LEAST_CAP = 1500  # The draws that it asks for at ±10 % cost about as much as the least splitting.
+# The draws that the least cap asks for at ±10 % cost about as much as the least splitting. A cap
+# leaves less to splitting the higher it is, so it is raised as far as this work on draws allows.
+_LEAST_CAP, _CAP_WORK = 1500, 5e7
 _CARRIED = 2000  # Patterns from one noise level to the next.
 _EMPTY = Catalogue(np.zeros((0, 1), np.int32), np.zeros(0))
 
@@ -178,5 +180,5 @@ class PatternFinder(AbstractFinder):
             fewest_populations=populations,
             prune=0.003,
             rounds=3,
-            least_cap=_LEAST_CAP,
+            least_cap=min(max(_CAP_WORK / frame, _LEAST_CAP), Settings.most_cap),
         )

@@ -12,16 +12,12 @@ from jaxtyping import Float
 from ..core.event import Outcome
 from ..core.logspace import effective_size, log_sum
 from ..runner.budget import Budget
-from ..runner.chains import adaptive_chains
 from ..runner.draws import Draws
 from ..runner.encoding import storable
 from ..runner.evaluator import Evaluator
 
 _FALSE_ALARM = 1e-4  # For one stage's bound. A run has about ten stages.
 _KEPT, _KEPT_NUMBERS = 256, 2**20  # Failures of one stage, and the memory that they may take.
-_BLOCK, _MOST_BLOCKS = 16, 12  # Steps between looks at whether chains still drift, and looks.
-_FIRST_STEP, _GAIN = 0.4, 0.4  # A block of refusals shrinks a chain's step about tenfold.
-_FEWEST_CHAINS = 8  # From a lone failure, so that their drift can be told from their noise.
 
 Points = Float[np.ndarray, "points dim"]
 
@@ -116,29 +112,3 @@ def _pooled(batches: list[WeightedFailures]) -> list[WeightedFailures]:
     log_terms = np.concatenate([each.log_terms for each in batches]) - math.log(len(batches))
     points = np.concatenate([each.points for each in batches])
     return [WeightedFailures(points, log_terms, batches[0].independent).thinned()]
-
-
-def relaxed(
-    rng: np.random.Generator,
-    evaluator: Evaluator,
-    failures: Points,
-    chains: int,
-    budget: Budget,
-    calls: float,
-) -> Points:
-    """Typical failures of the regions that the first of these lie in, for at most this many calls.
-
-    Crank–Nicolson chains move inside the event until they stop drifting in or out. They ask only
-    whether a point fails, so the units of a score do not matter.
-    """
-    chains = min(chains, _FEWEST_CHAINS * len(failures))
-    points, sizes = np.resize(failures, (chains, failures.shape[1])), np.full(chains, _FIRST_STEP)
-    for _ in range(int(min(calls / (_BLOCK * max(chains, 1)), _MOST_BLOCKS))):
-        before = np.sum(points**2, axis=1)
-        points, sizes = adaptive_chains(
-            rng, evaluator, points, sizes, budget, steps=_BLOCK, gain=_GAIN
-        )
-        drifts = np.sum(points**2, axis=1) - before
-        if abs(drifts.sum()) < np.linalg.norm(drifts) or budget.exhausted:
-            break
-    return points

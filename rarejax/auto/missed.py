@@ -15,9 +15,10 @@ from jaxtyping import Array, Bool
 from ..core.keys import host_generator
 from ..proposals.components import Components, refit
 from ..runner.budget import Budget
+from ..runner.chains import burnt_in
 from ..runner.draws import log_weights_at
 from ..runner.evaluator import Evaluator
-from .failures import Points, Recorder, WeightedFailures, relaxed
+from .failures import Points, Recorder, WeightedFailures
 from .finder import AbstractFinder
 from .fitting import FindNear, on_trial, tuning_failures
 from .plan import Fit, Plan
@@ -127,7 +128,7 @@ def with_unweighted(
             break
         move_key, find_key, tune_key = jr.split(jr.fold_in(key, 2**16 + turn), 3)
         waiting = (rng := host_generator(move_key)).permutation(waiting)
-        points = left_by(fit, relaxed(rng, recorder.evaluator, waiting, chains, budget, calls / 2))
+        points = left_by(fit, burnt_in(rng, recorder.evaluator, waiting, chains, budget, calls / 2))
         if len(points) == 0:  # A fair sample was all covered.
             recorder.unweighted = points
             break

@@ -10,12 +10,13 @@ from jaxtyping import Array, Float, Key
 from scipy.special import log_ndtr
 
 from ..auto import AbstractFinder, Settings
-from ..auto.failures import WeightedFailures, relaxed
+from ..auto.failures import WeightedFailures
 from ..auto.plan import Fit
 from ..core.keys import host_generator
 from ..core.logspace import log_sum
 from ..proposals.components import Components
 from ..runner.budget import Budget
+from ..runner.chains import burnt_in
 from ..runner.draws import collect_failures, draws
 from ..runner.evaluator import Evaluator
 from .design_points import DesignPoints
@@ -208,7 +209,7 @@ class DesignPointFinder(AbstractFinder):
     ) -> np.ndarray:
         calls = _SEARCH_SHARE * self.limit / 2
         chains = int(np.clip(calls / 64, 4, _CHAINS * (1 + (self.dim >= 32))))
-        return relaxed(rng, evaluator, failures, chains, budget, calls)
+        return burnt_in(rng, evaluator, failures, chains, budget, calls)
 
     def _follow(
         self,

@@ -14,6 +14,10 @@ from ..estimators.chains import adapted
 from .budget import Budget
 from .evaluator import Evaluator
 
+_BLOCK, _MOST_BLOCKS = 16, 12  # Steps between looks at whether chains still drift, and looks.
+_FIRST_STEP, _GAIN = 0.4, 0.4  # A block of refusals shrinks a chain's step about tenfold.
+_FEWEST_CHAINS = 8  # From a lone failure, so that their drift can be told from their noise.
+
 
 def adaptive_chains(
     rng: np.random.Generator,
@@ -51,3 +55,29 @@ def adaptive_chains(
         points = np.where(inside[:, None], proposals, points)
         sizes = adapted(sizes, inside if np.ndim(sizes) else inside.mean(), gain)
     return points, sizes
+
+
+def burnt_in(
+    rng: np.random.Generator,
+    evaluator: Evaluator,
+    failures: Float[np.ndarray, "failures dim"],
+    chains: int,
+    budget: Budget,
+    calls: float,
+) -> Float[np.ndarray, "chains dim"]:
+    """Typical failures of the regions that the first of these lie in, for at most this many calls.
+
+    Crank–Nicolson chains move inside the event until they stop drifting in or out. They ask only
+    whether a point fails, so the units of a score do not matter.
+    """
+    chains = min(chains, _FEWEST_CHAINS * len(failures))
+    points, sizes = np.resize(failures, (chains, failures.shape[1])), np.full(chains, _FIRST_STEP)
+    for _ in range(int(min(calls / (_BLOCK * max(chains, 1)), _MOST_BLOCKS))):
+        before = np.sum(points**2, axis=1)
+        points, sizes = adaptive_chains(
+            rng, evaluator, points, sizes, budget, steps=_BLOCK, gain=_GAIN
+        )
+        drifts = np.sum(points**2, axis=1) - before
+        if abs(drifts.sum()) < np.linalg.norm(drifts) or budget.exhausted:
+            break
+    return points

@@ -11,10 +11,10 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from ..auto.failures import relaxed
 from ..core.logspace import effective_size, log_sum
 from ..estimators.chains import adapted
 from ..runner.budget import Budget
+from ..runner.chains import burnt_in
 from .ellipsoids import Ellipsoid, Points, Regions
 from .host_evaluator import HostEvaluator
 
@@ -116,7 +116,7 @@ class RegionFitter:
             if len(pool) == 0:
                 starts, failures = np.split(failures, [min(_POOL, self._chains)])
                 calls = _RELAXING_STEPS * max(len(starts), 4)
-                pool = relaxed(
+                pool = burnt_in(
                     self.rng, self.evaluator, starts, max(len(starts), 4), self.budget, calls
                 )
                 continue

@@ -19,7 +19,7 @@ from rarejax import coding, plots
 from rarejax.coding.results.curves import read_curves
 
 CURVES = {
-    "sc": ("polar:1024:512", {}, [3, 4, 5, 6, 6.7, 7.35]),
+    "sc": ("polar:1024:512", {}, [3, 4, 5, 6, 6.7, 7.6]),
     "scl": ("polar:256:128", {"crc": "crc11"}, [3.2, 3.7, 4.2, 4.7, 5.2]),
     "bch-255": ("bch:255:223", {}, [6, 7, 8, 9, 9.9]),
     "bch-1023": ("bch:1023:858", {}, [5.2, 5.6, 6, 6.4, 6.8]),

@@ -34,6 +34,9 @@ _BATCHES = 2  # Not the number of workers, on which no result may depend.
 # The rates between which counting hands over to the chains. Below them the count costs more than
 # the levels that it saves. Above them the first failures are less like the last.
 _COUNTABLE = 0.01, 0.05
+# Where no level reaches them, the descent begins at this share of the highest rate. It then need not
+# cross a plateau, such as that of the wrong words which pass a CRC by chance.
+_PLATEAU = 0.5
 LOOK = 1024  # Draws that judge a level, which at those rates meet 10 to 50 failures.
 _BISECTIONS = 6
 _STARTS = 1.3  # Failures counted for each chain, so that most begin at one of their own.
@@ -118,10 +121,12 @@ def countable(
     highest: float,
     stride: float,
     band: tuple[float, float] = _COUNTABLE,
+    share: float = 1.0,
 ) -> tuple[float, float]:
     """The least level, from `lowest` up, at which failures are common, and its rate.
 
-    If they never are, as with a bounded failure set, it is the level with the most.
+    If they never are, as with a bounded failure set, it is the least level that has this
+    `share` of the highest rate.
     """
     rates, level, below = {}, lowest, None
     while True:
@@ -136,7 +141,7 @@ def countable(
         rates[middle] = rate(middle)
         below, level = (below, middle) if rates[middle] >= band[0] else (middle, level)
     if rates[level] < band[0]:
-        level = max(rates, key=rates.__getitem__)
+        level = min(each for each in rates if rates[each] >= share * max(rates.values()))
     return level, rates[level]
 
 
@@ -187,7 +192,9 @@ def choose_noise_levels(
     rows: list[tuple[float, int, float, float]] = []  # Level, tries from it, size, log ratio to it.
     draws, reached, gave_up = 1, 0, ""
     try:
-        level, rate = first or countable(pilot.rate, wanted[0], noise.highest, noise.stride)
+        level, rate = first or countable(
+            pilot.rate, wanted[0], noise.highest, noise.stride, share=_PLATEAU
+        )
         draws = min(math.ceil(_STARTS / max(rate, 1e-9)), _MOST_DRAWS) if rate else 1
         pilot.prepare(level)
         batches, record = pilot.cross(host_stage(level, level, 1, -(-draws // 2), True), None)

@@ -41,7 +41,10 @@ _GROWTH = 4  # Of a population's work, when that many times the fewest would be 
 _AIM_WITH_NO_TARGET = 0.02  # The error by which a run that goes on to a limit sizes them.
 _CALLS_FOR_A_LANE = 20_000  # In a pilot and a few batches. A lower limit gets smaller batches.
 _FEWEST_LANES = 16
-_CURED_BY_WORK = Objection.FEW_EVENTS | Objection.POOR_MIXING
+# A part that could be this many times larger, and still be within the error of its sum, is small
+# enough to need no more than the fewest populations.
+NEGLIGIBLE = 100
+CURED_BY_WORK = Objection.FEW_EVENTS | Objection.POOR_MIXING
 _INCURABLE = Objection.STUCK | Objection.HEAVY_TAIL
 
 storable("Descents", ("counts", "log_sums", "log_squares", "log_parts", "stages", "gave_up"))(
@@ -169,9 +172,11 @@ def _is_settled(estimate: Estimate, rel_error: float) -> bool:
     """Whether more populations are pointless: the target is met, or none would mend the status."""
     if estimate.replicas < _FEWEST_POPULATIONS:
         return False
+    if rel_error >= NEGLIGIBLE:
+        return True
     found = estimate.objections
     return bool(found & _INCURABLE) or not (
-        found & _CURED_BY_WORK or estimate.rel_error > rel_error or rel_error == 0
+        found & CURED_BY_WORK or estimate.rel_error > rel_error or rel_error == 0
     )
 
 

@@ -12,6 +12,7 @@ from rarejax.coding.codes.polar_words import light_polar_words
 from rarejax.coding.failure import syndrome_hashes
 from rarejax.coding.methods import light_words, smc
 from rarejax.coding.problem import Problem
+from rarejax.core import Estimate
 from rarejax.estimators.descent import Verdicts
 from rarejax.runner import Budget
 from tests.stats import assert_agrees
@@ -53,6 +54,15 @@ def test_overlapping_half_spaces_count_once():
     part = light_words.listed_part(jr.key(0), spaces, 2.0, 5, judge, Budget(0.08))
     each = tail(math.sqrt(2) / 0.4)
     assert_agrees(part, math.log((2 * each - each**2) / 2), resolves=0.1)
+
+
+def test_a_rough_rest_is_excused_only_if_it_is_negligible():
+    listed = Estimate.from_error(np.float64(0), 0.01, 1000)
+    skewed = Estimate.from_replicas(np.r_[0.0, np.full(31, -9.0)])
+    small, large = (smc._with_listed(skewed.scaled(x), listed, 0.1) for x in (-4.0, -2.0))
+    assert (small.status, large.status) == ("ok", "few_events")
+    assert 0.02 < small.rel_error < 0.1
+    assert smc._with_listed(Estimate.nothing(), listed, 0.1).status == "unresolved"
 
 
 def test_the_two_parts_add_up(monkeypatch):

@@ -105,8 +105,6 @@ def hidden_words(key: Key[Array, ""], problem: Problem, judge: Judge) -> list[li
     if level <= 1:
         return []
     rate = judge(host_generator(key).standard_normal((LOOK, event.dim)), level).failed.mean()
-    if event.only_undetected and code.crc_bits:  # The rest of these are rare at every level.
-        rate = max(rate, _FAILURES_AT_TRIAL)
     affordable = np.cumsum(scipy.special.ndtr(-distances / level)) <= _LISTED_SHARE * rate
     return words[: affordable.sum()] if rate >= _FAILURES_AT_TRIAL else []
 

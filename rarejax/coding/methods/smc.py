@@ -34,7 +34,7 @@ from ...runner.descent_pilot import LOOK, PARTICLES
 from ...runner.devices import on_cpu, on_own_device
 from ...runner.encoding import decode, encode
 from ...runner.evaluator import real
-from ...runner.smc import Model, smc
+from ...runner.smc import CURED_BY_WORK, NEGLIGIBLE, Model, smc
 from ..channels.operating_point import OperatingPoint
 from ..decoding.base import hard_decisions, seed_from
 from ..failure import DecodingFailure
@@ -121,14 +121,21 @@ def _charged(budget: Budget, verdicts: Verdicts) -> Verdicts:
     return verdicts
 
 
-def _with_listed(rest: Estimate, listed: Estimate) -> Estimate:
-    """The sum has the objections to the rest. If that was not reached, it is a lower bound."""
+def _with_listed(rest: Estimate, listed: Estimate, rel_error: float) -> Estimate:
+    """The sum has the objections to the rest. If that was not reached, it is a lower bound.
+
+    A negligible rest may be rough, and then widens the error by a multiple of itself.
+    """
     if not listed.survivors:
         return rest
-    found = rest.objections
+    found, doubts = rest.objections, []
+    share = math.exp(rest.log_value - np.logaddexp(rest.log_value, listed.log_value))
     if Objection.NO_EVENTS in found:
         found = found & ~Objection.NO_EVENTS | Objection.UNRESOLVED
-    return add_parts([rest, listed]).replace(calls=rest.calls, work=rest.work, flags=int(found))
+    elif found & CURED_BY_WORK and NEGLIGIBLE * share <= rel_error:
+        found, doubts = found & ~CURED_BY_WORK, [rest.log_value + math.log(NEGLIGIBLE / 2)]
+    total = add_parts([rest, listed], doubts)
+    return total.replace(calls=rest.calls, work=rest.work, flags=int(found))
 
 
 def _descended(
@@ -160,7 +167,7 @@ def _descended(
     rests, ladder = smc(key, model, budget, wanted, inspect)
     findings = []
     for rest, listed in zip(rests, parts, strict=True):
-        fer = _with_listed(rest, listed)
+        fer = _with_listed(rest, listed, budget.rel_error)
         facts = stage_rows(rest.replace(details=getattr(rest.details, "stages", None)), ladder)
         if listed.survivors:
             share = math.exp(listed.log_value - fer.log_value)

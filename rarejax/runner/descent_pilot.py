@@ -34,8 +34,8 @@ _BATCHES = 2  # Not the number of workers, on which no result may depend.
 # The rates between which counting hands over to the chains. Below them the count costs more than
 # the levels that it saves. Above them the first failures are less like the last.
 _COUNTABLE = 0.01, 0.05
-# Where no level reaches them, the descent begins at this share of the highest rate. It then need not
-# cross a plateau, such as that of the wrong words which pass a CRC by chance.
+# Where no level reaches them, the descent begins at this share of the highest rate. It then need
+# not cross a plateau, such as that of the wrong words which pass a CRC by chance.
 _PLATEAU = 0.5
 LOOK = 1024  # Draws that judge a level, which at those rates meet 10 to 50 failures.
 _BISECTIONS = 6

@@ -168,7 +168,8 @@ def _descended(
     findings = []
     for rest, listed in zip(rests, parts, strict=True):
         fer = _with_listed(rest, listed, budget.rel_error)
-        facts = stage_rows(rest.replace(details=getattr(rest.details, "stages", None)), ladder)
+        staged = rest.replace(details=getattr(rest.details, "stages", None))
+        facts: dict[str, Any] = stage_rows(staged, ladder)
         if listed.survivors:
             share = math.exp(listed.log_value - fer.log_value)
             facts |= {"listed_words": len(words), "listed_share": share}
@@ -220,7 +221,7 @@ def by_one_descent(
     wanted, held = -wanted, smc_model(problems[firsts[-1]])
     rng, failures = host_generator(jr.fold_in(key, 1)), {}
 
-    def verdicts(model: Model, states: np.ndarray, level: float) -> np.ndarray:
+    def verdicts(model: Model, states: np.ndarray, level: float) -> Any:
         return _charged(budget, _verdicts(model, held.lanes, states, level)).losses[:, 0]
 
     def compare(level: float, states: np.ndarray) -> None:

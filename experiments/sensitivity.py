@@ -163,7 +163,7 @@ def main() -> None:
     if args.only != "cost":
         common.report(args, "sensitivity_coverage", [coverage(name, seeds) for name in KINDS])
     if args.only != "coverage" and not args.quick:
-        cases = itertools.product(((30, 1e-4), (30, 1e-9), (100, 1e-15)), (False, True))
+        cases = itertools.product(((30, 1e-4), (100, 1e-12)), (False, True))
         rows = [cost(*size, batched, seeds[:4]) for size, batched in cases]
         common.report(args, "sensitivity_cost", rows)
 

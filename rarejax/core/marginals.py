@@ -288,7 +288,7 @@ def as_marginal(distribution: Any, name: str = "The distribution") -> AbstractMa
 def identity(distribution: Any) -> Hashable:
     """Equal for equal numbers, and for SciPy's own frozen distributions with equal parameters."""
     family: Any = getattr(distribution, "dist", None)
-    with contextlib.suppress(TypeError, ValueError):
+    with contextlib.suppress(AttributeError, TypeError, ValueError):
         if family is None:
             return "constant", float(distribution)
         if type(getattr(scipy.stats, family.name, None)) is type(family):

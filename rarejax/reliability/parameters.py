@@ -27,7 +27,7 @@ _BATCH = 64  # Points in the one compiled program of derivatives.
 class _Bound(eqx.Module):
     """A limit state with its parameters as arrays, so that new values do not recompile."""
 
-    function: Callable[[Any, Any], Any] = eqx.field(static=True)
+    function: Callable[[Any, Any], Any]
     params: Any
 
     def __call__(self, x: Any) -> Any:
@@ -40,10 +40,10 @@ class _Bound(eqx.Module):
 
 @eqx.filter_jit
 def _slopes(bound: _Bound, arguments: Any, scales: Any) -> Any:
-    def margin(bound: _Bound, x: Any) -> Any:
-        return jnp.min(jnp.ravel(jnp.asarray(bound(x), float)) / scales)
+    def margin(params: Any, x: Any) -> Any:
+        return jnp.min(jnp.ravel(jnp.asarray(bound.function(x, params), float)) / scales)
 
-    return jax.vmap(lambda x: eqx.filter_grad(margin)(bound, x))(arguments)
+    return jax.vmap(lambda x: eqx.filter_grad(margin)(bound.params, x))(arguments)
 
 
 def _is_parameter(leaf: Any) -> bool:

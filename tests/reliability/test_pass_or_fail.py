@@ -7,6 +7,7 @@ import pytest
 import scipy.stats as st
 
 import rarejax
+from rarejax.reliability import survey
 from rarejax.reliability.ellipsoids import Ellipsoid, Regions
 from tests.reliability.test_sensitivity import assert_gradient
 from tests.stats import assert_agrees
@@ -47,6 +48,13 @@ def test_a_tail_a_bounded_region_and_a_fade_in_twelve_inputs():
     assert_agrees(estimate, math.log(sum(parts)), resolves=0.15)
     assert (estimate.status, estimate.method) == ("ok", "mixture+smc")
     assert np.all(margin(estimate.failures) < 0)
+
+
+def test_smc_adds_what_the_mixture_leaves_out(monkeypatch):
+    monkeypatch.setattr(survey, "_MOST_REGIONS", 1)
+    estimate = run(lambda x: verdict(np.abs(x[:, 0]) > 3.5), rel_error=0.05)
+    assert_agrees(estimate, math.log(2 * tail(3.5)), resolves=0.25)
+    assert estimate.status == "ok"
 
 
 def test_a_thin_band_in_which_splitting_cannot_move():

@@ -29,10 +29,11 @@ from .finder import DesignPointFinder
 from .host_evaluator import HostEvaluator, HostEvent
 from .limit_states import Model
 from .noises import SparseInputs
+from .pass_fail import MOST_INPUTS
 
 _SPLITTING_SHARE = 0.6  # Of the calls that are left, which the least splitting may take.
 _PLATEAU = 4.0  # A pilot that stalls at this many times the covered part bounds nothing of use.
-_LEAST_STEP = 0.01  # Chains with shorter steps do not cross a region, as in a thin band.
+_LEAST_STEP = 0.04  # Shorter steps do not cross a region, as in a thin band. A tail bears longer.
 _FEWEST_FOR_CHAINS = 20_000  # Calls. With fewer, neither splitting nor `smc` gets to an estimate.
 _CHECK_STREAM = 2**16
 _FEWEST_DRAWS = 4096  # Without a cap, if the limit allows. Weights are skewed.
@@ -107,6 +108,7 @@ class AutoForLimitStates(Auto):
         log_last = np.sum(np.asarray(plan.ladder.log_ratios)[: size - 1])
         stalled = not reached and log_last > fit.log_mass + math.log(_PLATEAU)
         stuck = reached and np.min(np.asarray(plan.ladder.step_scales)[:size]) < _LEAST_STEP
+        stuck = stuck and self.event.dim <= MOST_INPUTS  # With more, `smc` would be stuck too.
         if budget.exhausted or not (stalled or stuck):
             return plan, points
         if budget.calls_left >= _FEWEST_FOR_CHAINS and log_last > LOG_FLOOR:

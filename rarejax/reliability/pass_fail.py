@@ -39,6 +39,8 @@ _FITTING, _FITTING_SHARE = 300_000, 0.4  # Calls for a round of fitting, and the
 _LOG_CAP = math.log(400)  # On a covered weight, over the probability.
 _ROUNDS = 3  # Of fitting, each with a trial of the mixture.
 _TRIAL, _BATCH = 4096, 1024  # Draws.
+# Skewed weights look precise while they are low. So up to this many draws go on to this error.
+_PATIENT_DRAWS, _SKEWED = 2**16, 0.03
 _ENOUGH_TO_DESCEND = 2e-3  # The rate of uncovered failures at which `smc` can begin.
 _NEGLIGIBLE = 0.2  # Of the error. A remainder that the pilot puts lower is only added to the error.
 _ROUGHEST = 4  # The most by which the remainder's own error may exceed the target.
@@ -110,7 +112,8 @@ def _drawn(
     def enough(total: Estimate) -> bool:
         if total.replicas < fewest or not total.survivors:
             return total.replicas > 100 * fewest
-        return _with_doubt(total).rel_error <= budget.rel_error
+        patient = total.replicas < _PATIENT_DRAWS
+        return _with_doubt(total).rel_error <= min(budget.rel_error, _SKEWED if patient else 1)
 
     def batches(key: Array, budget: Budget) -> Iterator[tuple[Points, np.ndarray]]:
         rng = host_generator(key)

@@ -14,7 +14,12 @@ Seconds are CPU seconds, compilation included.
 
 import contextlib
 import dataclasses
+import itertools
+import json
 import math
+import os
+import shlex
+import subprocess
 import sys
 import time
 from unittest import mock
@@ -27,6 +32,7 @@ import scipy.stats
 from rarejax import coding
 from rarejax.coding.codes.circulants import find_circulants
 from rarejax.coding.codes.lifting import lift
+from rarejax.estimators import importance
 
 ARRAY_CODE = coding.Code(lift(np.outer(range(3), range(5)), 11), name="array code (55,24)")
 REPETITION = coding.Code([[1, 1, 0], [0, 1, 1]], name="repetition")
@@ -61,23 +67,37 @@ def rates_agreement(what, found, reference):
     return agreement(what, found.value, *errors, found.status)
 
 
+def command(words):
+    """Its JSON line and its CPU seconds, in a process of its own with no compilation cache."""
+    began, cold = os.times(), os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    words = [sys.executable, "-m", "rarejax", *shlex.split(words), "--json"]
+    line = json.loads(subprocess.run(words, env=cold, stdout=subprocess.PIPE, check=True).stdout)
+    return line, sum(os.times()[2:4]) - sum(began[2:4])
+
+
 def ratio(args):
-    level, first, second = 7.2, {"llr_clip": 20.0}, {"llr_clip": args.clip}
-    options = {"ebn0_db": level, "rel_error": 0.03, **first}
-    paired, seconds = timed(coding.compare, args.seed, "tanner:155", versus=second, **options)
-    row = {"runs": "paired", "ratio": paired.ratio, "error": paired.ratio_rel_error}
-    row |= {"first": paired.first.fer.value, "frames": paired.frames, "seconds": seconds}
-    yield row | {"status": paired.status}
-    options["rel_error"] /= math.sqrt(2)
-    (a, b), seconds = timed(
-        lambda: [
-            coding.error_rate(args.seed + i, "tanner:155", **(options | own))
-            for i, own in enumerate((first, second), 1)
-        ]
+    point, versus = "tanner:155 --ebn0 7.2", "--llr-clip 19"
+    line, seconds = command(
+        f"compare {point} --versus '{versus}' --rel-error 0.03 --seed {args.seed}"
     )
-    row = {"runs": "separate", "ratio": b.fer.value / a.fer.value}
-    row |= {"error": math.hypot(a.fer.rel_error, b.fer.rel_error), "first": a.fer.value}
-    yield row | {"frames": a.fer.calls + b.fer.calls, "seconds": seconds, "status": b.status}
+    row = {"runs": "paired", "ratio": line["ratio"], "error": line["ratio_rel_error"]}
+    yield row | {
+        "first": line["first"]["fer"],
+        "frames": line["frames"],
+        "seconds": seconds,
+        "status": line["status"],
+    }
+    (a, first), (b, second) = (
+        command(f"error-rate {point} {flags} --rel-error 0.0212 --seed {args.seed + i}")
+        for i, flags in enumerate(("", versus), 1)
+    )
+    row = {"runs": "separate", "ratio": b["fer"] / a["fer"]}
+    row |= {"error": math.hypot(a["fer_rel_error"], b["fer_rel_error"]), "first": a["fer"]}
+    yield row | {
+        "frames": a["frames"] + b["frames"],
+        "seconds": first + second,
+        "status": b["status"],
+    }
 
 
 def counts(args):
@@ -118,6 +138,12 @@ def spectrum(args):
         bound = scipy.stats.norm.sf(np.sqrt(weights) / coding.sigma_from_db(level, code.rate)).sum()
         found = coding.error_rate(args.seed, code, ebn0_db=level, event="undetected", **decoder).fer
         yield agreement(code.name, found.value, found.rel_error, bound, 0.0, found.status)
+    # Belief propagation is not maximum likelihood, so it is checked by plain importance sampling.
+    sigma, words = coding.sigma_from_db(level, code.rate), coding.low_weight_codewords(0, code)
+    decoder = coding.BeliefPropagation(code, **decoder)
+    event = coding.DecodingFailure(code, decoder, coding.AWGN(sigma), event="undetected")
+    sampled = importance(args.seed, event, coding.halfway_mixture(code.n, words[:64], sigma), 2**16)
+    yield rates_agreement(f"{code.name}, against draws halfway to its codewords", found, sampled)
 
 
 def target(args):
@@ -181,21 +207,38 @@ def outer(args):
     yield rates_agreement("tanner:155, T = 8", found, count.fer)
 
 
+def _short_cycles(shifts, i, j, size):
+    """For each shift that block (i, j) could have, the cycles of length 4 and 6 that it closes."""
+    rows, columns = (
+        [x for x in range(n) if x != own] for n, own in zip(shifts.shape, (i, j), strict=True)
+    )
+    fours = [shifts[i, m] + shifts[k, j] - shifts[k, m] for k in rows for m in columns]
+    sixes = [
+        shifts[i, m] - shifts[k, m] + shifts[k, p] - shifts[q, p] + shifts[q, j]
+        for k, q in itertools.permutations(rows, 2)
+        for m, p in itertools.permutations(columns, 2)
+    ]
+    return [np.bincount(np.mod(sums, size), minlength=size) for sums in (fours, sixes)]
+
+
 def planted(args):
-    """One shift of Tanner's code is changed so that it closes a cycle of length 4."""
+    """One shift of Tanner's code is changed: to the worst, or to any that closes a 4-cycle."""
     blocks, rng = (
         find_circulants(coding.load_code("tanner:155").matrix),
         np.random.default_rng(args.seed),
     )
-    for _ in range(args.plantings):
-        shifts = blocks.shifts.reshape(3, 5).copy()
-        (i, k), (j, m) = rng.permutation(3)[:2], rng.permutation(5)[:2]
-        shifts[i, j] = (shifts[i, m] + shifts[k, j] - shifts[k, m]) % blocks.size
+    for worst in (True, False) * args.plantings:
+        shifts, i, j = blocks.shifts.reshape(3, 5).copy(), rng.integers(3), rng.integers(5)
+        fours, sixes = _short_cycles(shifts, i, j, blocks.size)
+        shift = shifts[i, j] = (
+            np.argmax(100 * fours + sixes) if worst else rng.choice(np.flatnonzero(fours))
+        )
         code = coding.Code(lift(shifts, blocks.size))
         patterns = coding.find_patterns(args.seed, code, ebn0_db=7, iterations=20, **MIN_SUM)
         ranked = coding.circulant_shares(code, patterns).circulants
         place = [(x["block_row"], x["block_column"]) for x in ranked].index((i, j))
-        row = {"planted": f"({i},{j})", "rank": place + 1, "share": ranked[place]["share"]}
+        row = {"planted": f"({i},{j})", "4-cycles": fours[shift], "6-cycles": sixes[shift]}
+        row |= {"rank": place + 1, "share": ranked[place]["share"]}
         yield row | {
             "error": ranked[place]["share_error"],
             "best other": ranked[place == 0]["share"],
@@ -223,7 +266,6 @@ if __name__ == "__main__":
     flags.add_argument("--runs", type=int, default=60, help="seeds, for coverage")
     flags.add_argument("--plantings", type=int, default=4)
     flags.add_argument("--methods", nargs="+", default=["auto"], help="for counts, such as smc")
-    flags.add_argument("--clip", type=float, default=19.0, help="the second decoder's, for ratio")
     flags.add_argument("--dvb", metavar="FILE", help="the matrix of DVB-S2 (16200,14400)")
     flags.add_argument("--dvb-ebn0", type=float, default=4.2)
     flags.add_argument("--max-seconds", type=float, default=2400, help="for dvb")

@@ -26,6 +26,7 @@ from rarejax.coding.joint import JointFailure, joint_losses, named_losses
 from rarejax.coding.problem import Problem
 from rarejax.coding.results.comparison import load_comparisons
 from rarejax.coding.results.parts import minor_part
+from tests.accelerator import assert_lowers, forced
 from tests.stats import FALSE_ALARM, assert_agrees
 from tests.work import Killed, Meter
 
@@ -297,6 +298,15 @@ def test_a_pattern_depends_on_the_circulants_that_close_its_cycles():
     blamed = {
         (x["block_row"], x["block_column"]): x["share"] for x in shares.circulants if x["share"]
     }
-    assert blamed == dict.fromkeys([(0, 0), (0, 1), (1, 0), (1, 1)], 0.75)
+    assert blamed == dict.fromkeys([(0, 0), (0, 1), (1, 0), (1, 1)], 0.75 / 4)
     assert {x["block_column"]: x["share"] for x in shares.columns} == {0: 0.375, 1: 0.25, 2: 0.375}
-    assert plots.base_matrix(shares).images[0].get_array()[1, 1] == 0.75
+    assert plots.base_matrix(shares).images[0].get_array()[1, 1] == 0.75 / 4
+
+
+def test_a_joint_event_lowers_for_accelerators():
+    code, channel = coding.load_code("hamming:7"), coding.AWGN(0.8)
+    with forced():
+        decoder = coding.BeliefPropagation(code, "min-sum", iterations=3)
+        event = coding.DecodingFailure(code, decoder, channel, outer_t=1).telling_undetected()
+        joint = JointFailure([event.limited(1), event.limited(3)], nested=True)
+        assert_lowers(jax.vmap(joint), jnp.zeros((4, 7)))

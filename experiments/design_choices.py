@@ -30,7 +30,6 @@ import scipy.optimize
 import scipy.stats
 
 from rarejax import coding
-from rarejax.coding.codes.circulants import find_circulants
 from rarejax.coding.codes.lifting import lift
 from rarejax.estimators import importance
 
@@ -221,23 +220,28 @@ def _short_cycles(shifts, i, j, size):
     return [np.bincount(np.mod(sums, size), minlength=size) for sums in (fours, sixes)]
 
 
+def _good_shifts(rng, size):
+    """A random 3 x 5 base matrix, in which each shift in turn closes the fewest short cycles."""
+    shifts = rng.integers(size, size=(3, 5))
+    for i, j in list(np.ndindex(3, 5)) * 4:
+        fours, sixes = _short_cycles(shifts, i, j, size)
+        shifts[i, j] = np.argmin(100 * fours + sixes + rng.random(size))
+    return shifts
+
+
 def planted(args):
-    """One shift of Tanner's code is changed: to the worst, or to any that closes a 4-cycle."""
-    blocks, rng = (
-        find_circulants(coding.load_code("tanner:155").matrix),
-        np.random.default_rng(args.seed),
-    )
-    for worst in (True, False) * args.plantings:
-        shifts, i, j = blocks.shifts.reshape(3, 5).copy(), rng.integers(3), rng.integers(5)
-        fours, sixes = _short_cycles(shifts, i, j, blocks.size)
-        shift = shifts[i, j] = (
-            np.argmax(100 * fours + sixes) if worst else rng.choice(np.flatnonzero(fours))
-        )
-        code = coding.Code(lift(shifts, blocks.size))
+    """One shift of a good code is changed to the one that closes the most short cycles."""
+    rng, size = np.random.default_rng(args.seed), 31
+    for _ in range(args.plantings):
+        shifts = _good_shifts(rng, size)
+        cycles = np.array([_short_cycles(shifts, i, j, size) for i, j in np.ndindex(3, 5)])
+        block, shift = divmod(int(np.argmax(100 * cycles[:, 0] + cycles[:, 1])), size)
+        shifts.flat[block] = shift
+        code = coding.Code(lift(shifts, size))
         patterns = coding.find_patterns(args.seed, code, ebn0_db=7, iterations=20, **MIN_SUM)
         ranked = coding.circulant_shares(code, patterns).circulants
-        place = [(x["block_row"], x["block_column"]) for x in ranked].index((i, j))
-        row = {"planted": f"({i},{j})", "4-cycles": fours[shift], "6-cycles": sixes[shift]}
+        place = [(x["block_row"], x["block_column"]) for x in ranked].index(divmod(block, 5))
+        row = dict(zip(("4-cycles", "6-cycles"), cycles[block, :, shift], strict=True))
         row |= {"rank": place + 1, "share": ranked[place]["share"]}
         yield row | {
             "error": ranked[place]["share_error"],

@@ -46,7 +46,7 @@ def _margin(llr: Float[Array, " bits"], spared: int = 0) -> Float[Array, ""]:
 
     least, most = _LOG2_MARGINS
     steps = 2.0 ** ((most - least) * 0.5 ** np.arange(1, _HALVINGS + 1))
-    return jax.lax.scan(halve, jnp.asarray(2.0**least, llr.dtype), steps.astype(llr.dtype))[0]
+    return jax.lax.scan(halve, jnp.asarray(2.0**least, llr.dtype), jnp.asarray(steps, llr.dtype))[0]
 
 
 def _nearness(margin: Float[Array, ""]) -> Float[Array, ""]:

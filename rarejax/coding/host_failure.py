@@ -1,7 +1,7 @@
 """A decoder that runs on the host, as a failure test that never enters compiled code."""
 
 import functools
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from jaxtyping import Bool, UInt64

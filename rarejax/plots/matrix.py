@@ -50,7 +50,7 @@ def base_matrix(shares: CirculantShares, ax: Axes | None = None) -> Axes:
     for row in shares.circulants[::-1]:  # A block of several shows the largest share.
         image[place := (row["block_row"], row["block_column"])] = row["share"]
         shifts[place].insert(0, str(row["shift"]))
-    top = np.nanmax(image) or 1.0
+    top = max(np.nanmax(image), 3 / len(shares.circulants))  # Equal shares stay pale.
     drawn = ax.imshow(image, cmap="YlOrRd", vmin=0, vmax=top, aspect="auto")
     for (i, j), own in shifts.items() if columns <= _MOST_LABELLED else ():
         colour, size = "white" if image[i, j] > 0.6 * top else "black", min(150 / columns, 11)

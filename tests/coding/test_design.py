@@ -250,11 +250,13 @@ def test_the_host_and_the_device_judge_alike():
     assert np.all(verdicts.losses[:, :6].any(axis=0))
 
 
-def test_an_outer_code_over_no_decoder_gives_the_binomial_tail():
+def test_under_an_outer_code_the_score_follows_the_first_bit_that_it_could_not_mend():
     decoder = coding.CustomDecoder(CODE, lambda llr: llr)
-    found = coding.error_rate(0, CODE, sigma=0.4, outer_t=3, decoder=decoder, rel_error=0.045)
-    assert_agrees(found.fer, scipy.stats.binom.logsf(3, 10, scipy.stats.norm.sf(2.5)), resolves=0.2)
-    assert (found.method, found.status) == ("mixture+splitting", "ok")
+    event = coding.DecodingFailure(CODE, decoder, coding.AWGN(1.2), outer_t=3)
+    noise = jr.normal(jr.key(0), (1024, 10))
+    outcomes, fourth = jax.jit(jax.vmap(event))(noise), np.sort(noise)[:, 3]
+    assert np.array_equal(outcomes.failed, fourth < -1 / 1.2)
+    assert scipy.stats.spearmanr(outcomes.score, -fourth).statistic > 0.99
 
 
 @pytest.mark.parametrize("sigma", [0.7, 0.28])

@@ -291,9 +291,10 @@ def identity(distribution: Any) -> Hashable:
     with contextlib.suppress(AttributeError, TypeError, ValueError):
         if family is None:
             return "constant", float(distribution)
-        if type(getattr(scipy.stats, family.name, None)) is type(family):
+        label = family.name
+        if type(getattr(scipy.stats, label, None)) is type(family):
             keywords = sorted((name, float(x)) for name, x in distribution.kwds.items())
-            return family.name, *map(float, distribution.args), *keywords
+            return label, *map(float, distribution.args), *keywords
     return id(distribution)
 
 

@@ -72,7 +72,7 @@ class _Mean:
         np.add.at(sums, replicas, weights[:, None] * terms)
         self.replicas += len(totals)
         self._total += totals.sum()
-        self._squares += totals @ totals
+        self._squares += float(totals @ totals)
         self._failure_squares += float(weights @ weights)
         self._sums += sums.sum(axis=0)
         self._sizes += weights @ np.abs(terms)

@@ -69,7 +69,7 @@ def main() -> None:
         code, bits = planted(rng, n, kind := KINDS[number % len(KINDS)])
         bound = scipy.stats.norm.sf(math.sqrt(len(bits)) / args.sigma)
         if kind == "trapping set":
-            alone = {"method": "mixture", "patterns": [bits], "search": False}
+            alone = {"method": "mixture", "patterns": [bits], "search": False, "max_frames": 50_000}
             near = coding.error_rate(
                 args.seed + 1, code, tune="closed-form", **alone, **options
             ).fer

@@ -40,7 +40,7 @@ def test_an_accelerators_batches_follow_its_memory_and_not_the_cpus_limits(monke
     code = coding.load_code("tanner:155")
     event = coding.DecodingFailure(code, coding.BeliefPropagation(code), coding.AWGN(0.7))
     problem = Problem(code, event)
-    assert (problem.shared_batch, problem.frames_for(1e12, 1, 256)) == (512, 256)
+    assert (problem.shared_batch, problem.frames_for(1e12, 1, 256)) == (256, 256)
     monkeypatch.setenv("RAREJAX_FORCE_ACCELERATOR_PATH", "1")
     assert problem.frames_for(1e12, 1, 256) == 8192
     sizes = []

@@ -145,7 +145,7 @@ def test_qpsk_under_fading_has_the_diversity_of_its_symbols():
     """Four copies of a bit meet two fades, not four (Proakis, 2001, equation 14.4-15)."""
     code, sigma = coding.Code(np.eye(3, 4) + np.eye(3, 4, 1)), 0.006
     options = {"modulation": "qpsk", "fading": "rayleigh", "decoder": "map"}
-    result = coding.error_rate(0, code, sigma=sigma, real_symbols=True, **options)
+    result = coding.error_rate(0, code, sigma=sigma, real_symbols=True, rel_error=0.06, **options)
     wrong = (1 - (1 + 2 * sigma**2) ** -0.5) / 2
     assert_agrees(result.fer, math.log(wrong**2 * (3 - 2 * wrong)), resolves=0.5)
     assert result.notes == []

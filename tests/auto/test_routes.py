@@ -26,8 +26,9 @@ def plan(ratios, covered, remainder):
     [
         ([0.2] * 10, 1e-5, 0.2**10, None),
         ([0.2] * 10 + [1e-3], 1e-5, 0, None),  # The pilot ended far below the covered part.
-        ([0.2] * 2 + [1e-2], 1e-5, 0, "smc"),  # It stalled far above.
-        ([0.2, 1e-3, 0.2, 0.2], 1e-5, 8e-6, "smc"),  # It crossed a plateau by luck.
+        ([0.2] * 2 + [1e-2], 1e-5, 0, None),  # It stalled near enough for a bound,
+        ([0.2] * 2 + [1e-2], 1e-9, 0, "smc"),  # or far above.
+        ([0.2, 1e-3, 0.2, 0.2], 1e-9, 8e-6, "smc"),  # It crossed a plateau by luck.
         ([0.2] * 5, 1e-6, 0.2**5, "count"),
         ([0.2] * 8, 1e-9, 0.2**8, None),
     ],

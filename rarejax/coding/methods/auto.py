@@ -30,7 +30,9 @@ from .word_steps import kernel_for
 # Frames times squared relative error, for each squared level, when splitting carries a whole rate.
 # For counting it is 1 / P, so counting wins above about 1e-4.
 _SPLITTING_FRAMES = 250
-_LOG_MATTERS = math.log(4)  # A level this much likelier than the covered part bounds nothing.
+# Populations that die on a plateau still bound the remainder, by under a hundredth of the plateau's
+# probability. Only this far above the covered part is that bound beyond repair.
+_LOG_MATTERS = math.log(1e5)
 # If detected failures are this much likelier than the covered undetected ones, the populations that
 # die among them would take too long to bound the rest.
 _LOG_TOO_MANY_DETECTED = math.log(200)
@@ -89,7 +91,11 @@ class _AutoForCodes(Auto):
         if self.problem.event.only_undetected:  # It may be rare at every noise level.
             log_detected = float(np.sum(plan.ladder.log_ratios[: int(plan.ladder.size) - 1]))
             hidden = log_detected - _LOG_TOO_MANY_DETECTED > plan.log_covered > -math.inf
-            route = "mixture" if route == "smc" and hidden else None
+            route = (
+                "mixture"
+                if hidden and (route == "smc" or plan.log_remainder == -math.inf)
+                else None
+            )
         if route and not (rounds or budget.exhausted):
             raise _Unsuited(route)
         return plan

@@ -56,3 +56,10 @@ def shared():
     if not (folder / "codes").is_dir():
         pytest.skip("the published matrices are not beside the checkout")
     return folder
+
+
+@pytest.fixture(autouse=True, scope="session")
+def quick_cipher(tmp_path_factory):
+    from tests.quick_cipher import install
+
+    install(tmp_path_factory.mktemp("cipher"))

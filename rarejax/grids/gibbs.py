@@ -156,9 +156,7 @@ class RectangleGibbs(AbstractGibbs):
     diagonals that keeps every weight. Together they connect all arrays within the limits.
     """
 
-    @property
-    def reversible(self) -> bool:
-        return True
+    reversible = True
 
     def sweep(self, key: Key[Array, ""], grid: Grid, sites: Sites) -> Sites:
         if grid.factors or grid.alphabet != 2:

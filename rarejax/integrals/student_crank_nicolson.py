@@ -26,9 +26,7 @@ class StudentCrankNicolson(AbstractKernel):
 
     step_size: Float[Array, ""]
 
-    @property
-    def reversible(self) -> bool:
-        return True
+    reversible = True
 
     def rescaled(self, factor: Float[Array, ""]) -> "StudentCrankNicolson":
         return eqx.tree_at(lambda kernel: kernel.step_size, self, self.step_size * factor)

@@ -29,9 +29,7 @@ class BlackJax(AbstractKernel):
         self.build = algorithm.__call__  # Unlike the algorithm, its bound method can be hashed.
         self.step_size, self.parameters = jnp.asarray(step_size, float), parameters
 
-    @property
-    def reversible(self) -> bool:
-        return True
+    reversible = True
 
     def rescaled(self, factor: Float[Array, ""]) -> "BlackJax":
         return eqx.tree_at(lambda kernel: kernel.step_size, self, self.step_size * factor)

@@ -32,9 +32,7 @@ class CrankNicolson(AbstractKernel):
         self.step_size = jnp.asarray(step_size, float)
         self.spread = jnp.asarray(spread, float)
 
-    @property
-    def reversible(self) -> bool:
-        return True
+    reversible = True
 
     def rescaled(self, factor: Float[Array, ""]) -> "CrankNicolson":
         return eqx.tree_at(lambda kernel: kernel.step_size, self, self.step_size * factor)

@@ -66,9 +66,7 @@ class DiscreteGibbs(AbstractKernel):
     def __init__(self, values: ArrayLike | list):
         self.values = jnp.asarray(values)
 
-    @property
-    def reversible(self) -> bool:
-        return True
+    reversible = True
 
     def step(
         self, key: Key[Array, ""], point: Point, target: AbstractTarget

@@ -56,9 +56,7 @@ class IntegerSlice(AbstractKernel):
                 f"`strides` is {strides}. None may be negative, and one must exceed 0."
             )
 
-    @property
-    def reversible(self) -> bool:
-        return True
+    reversible = True
 
     def step(
         self, key: Key[Array, ""], point: Point, target: AbstractTarget

@@ -49,9 +49,7 @@ class MetropolisHastings(AbstractKernel):
     propose: Callable[[Key[Array, ""], PyTree], PyTree]
     log_proposal: Callable[[PyTree, PyTree], Float[Array, ""]] | None = None
 
-    @property
-    def reversible(self) -> bool:
-        return True
+    reversible = True
 
     def step(
         self, key: Key[Array, ""], point: Point, target: AbstractTarget
@@ -75,9 +73,7 @@ class RandomWalk(AbstractKernel):
             raise ValueError(f"`step_size` is {step_size}. It must be positive.")
         self.step_size = jnp.asarray(step_size, float)
 
-    @property
-    def reversible(self) -> bool:
-        return True
+    reversible = True
 
     def rescaled(self, factor: Float[Array, ""]) -> "RandomWalk":
         return RandomWalk(self.step_size * factor)

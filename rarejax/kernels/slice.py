@@ -39,9 +39,7 @@ class Slice(AbstractKernel):
             raise ValueError(f"`max_steps` is {max_steps}. It cannot be negative.")
         self.width, self.max_steps = jnp.asarray(width, float), jnp.asarray(max_steps, jnp.int32)
 
-    @property
-    def reversible(self) -> bool:
-        return True
+    reversible = True
 
     def rescaled(self, factor: Float[Array, ""]) -> "Slice":
         return eqx.tree_at(lambda kernel: kernel.width, self, self.width * factor)

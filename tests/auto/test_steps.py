@@ -143,10 +143,14 @@ def test_a_wide_mixture_does_not_seem_to_cover_all_of_raised_noise():
 
 
 def test_a_limit_that_comes_before_the_check_is_an_objection():
-    method = Auto(TWO_PLANES, Teachable(), Settings(raised_failures=1024))
-    calls = method.run(0, Budget(0.1)).estimate.calls
-    estimate = method.run(0, Budget(0.1, calls - 4096)).estimate
-    assert (estimate.rel_error < 0.1, estimate.status) == (True, "max_calls")
+    class CutShort(Auto):
+        def check(self, key, plan, budget):
+            budget.max_calls = budget.calls
+            return super().check(key, plan, budget)
+
+    method = CutShort(TWO_PLANES, Teachable(), Settings(raised_failures=1024))
+    estimate = method.run(0, Budget(0.1)).estimate
+    assert (estimate.rel_error <= 0.1, estimate.status) == (True, "max_calls")
 
 
 def test_a_key_repeats_on_one_object():

@@ -42,9 +42,7 @@ class _WordSteps(AbstractKernel):
     kernel: AbstractKernel
     noise_dim: int = eqx.field(static=True)
 
-    @property
-    def reversible(self) -> bool:
-        return True
+    reversible = True
 
     def rescaled(self, factor: Float[Array, ""]) -> "_WordSteps":
         return _WordSteps(self.kernel.rescaled(factor), self.noise_dim)

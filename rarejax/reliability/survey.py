@@ -35,6 +35,9 @@ _STEPS, _SNAPSHOT = (
 _SNAPSHOTS_WORTH = 2  # Independent states for each chain.
 _FIRST_SIZE, _GAIN = 0.2, 1.0
 _REFITS = 3
+# Of the covariance, in each refit. With fewer, the narrow axes lean into the wide ones, and the
+# weights of failures far along those have a heavy tail.
+_DRAWS_FOR_AN_ENTRY = 12
 _MOST_REGIONS = 32
 
 
@@ -94,7 +97,8 @@ class RegionFitter:
         self.dim = evaluator.event.dim
         full = int(np.clip(3 * self.dim, 32, 256))
         self._chains = int(np.clip((calls - budget.calls) / 8 / _STEPS, 4, full))
-        self._draws = 16 * self._chains
+        wanted = min(_DRAWS_FOR_AN_ENTRY * self.dim**2, (calls - budget.calls) / 4 / _REFITS)
+        self._draws = int(max(wanted, 16 * self._chains))
 
     def _fails(self, points: Points) -> np.ndarray:
         return np.asarray(self.evaluator.at(points, self.budget).failed)

@@ -108,13 +108,12 @@ def convergence(args):
                 label = None if i else f"tree-based 1/Z, half {name}"
                 curve = bits(-running_log_mean(chain[:, half]), side)
                 axis.plot(np.arange(1, sweeps + 1), curve, f"C{half}", lw=0.7, label=label)
-        if not args.quick:
 
-            def strips(seed, grid=grid, key=key):
-                return grids.strip_importance(jr.fold_in(key, seed), grid, num_replicas=1).log_value
+        def strips(seed, grid=grid, key=key):
+            return grids.strip_importance(jr.fold_in(key, seed), grid, num_replicas=1).log_value
 
-            curve = bits(running_log_mean(spread(strips, list(np.arange(32)))), side)
-            axis.plot(64 * np.arange(1, 33), curve, "C2", lw=2.5, label="strips (default)")
+        curve = bits(running_log_mean(spread(strips, list(np.arange(32)))), side)
+        axis.plot(64 * np.arange(1, 33), curve, "C2", lw=2.5, label="strips (default)")
         axis.axhline(EXACT[side], color="k", ls="--", lw=1, label="exact")
         axis.set(xscale="log", xlabel="samples", ylabel="bits a site", title=f"{side} × {side}")
     axes[0, 0].legend()
@@ -128,5 +127,5 @@ if __name__ == "__main__":
     flags.add_argument("--only", nargs="+", choices=parts, help="run only these parts")
     flags.add_argument("--seconds", type=float, default=5, help="for each side of the comparison")
     args = common.start(flags)
-    for name in args.only or (["convergence"] if args.quick else parts):
+    for name in args.only or (["headline"] if args.quick else parts):
         parts[name](args)

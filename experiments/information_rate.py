@@ -45,7 +45,9 @@ def rate(args, side, snr_db, **options):
 
 def headline(args):
     if args.quick:
-        common.report(args, "information_rate", [rate(args, 6, 0.0, rel_error=0.05)[1]])
+        common.report(
+            args, "information_rate", [rate(args, 6, 0.0, rel_error=0.05, method="transfer")[1]]
+        )
         return
     runs = {snr_db: rate(args, 24, snr_db, rel_error=0.002) for snr_db in REFERENCE}
     rows = [row for _, row in runs.values()]

@@ -121,7 +121,7 @@ def main() -> None:
     flags.add_argument("--max-calls", type=int)
     args = common.start(flags)
     count = 1 if args.quick else args.problems
-    options = {"method": args.method, "max_calls": 20_000 if args.quick else args.max_calls}
+    options = {"method": args.method, "max_calls": args.max_calls}
     rows = []
     for seed in range(args.seed * count, (args.seed + 1) * count):
         rows.append(solved(seed, options))

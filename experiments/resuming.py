@@ -20,7 +20,7 @@ RUNS = {
     "lis": "tanner:155 --ebn0 5 --iterations 10 --rel-error 0.025",
     "auto": "hamming:15 --ebn0 14 --iterations 5 --rel-error 0.004",
 }
-QUICK = {"direct": "spc:3 --ebn0 4 --iterations 1 --rel-error 0 --max-frames 1e6"}
+QUICK = {"direct": "spc:3 --ebn0 4 --iterations 1 --rel-error 0 --max-frames 3e5"}
 
 
 def start(words: list[str], file: Path) -> subprocess.Popen:

@@ -49,6 +49,15 @@ def no_sweeps_over_old_programs():
     gc.freeze()
 
 
+@pytest.fixture(autouse=True)
+def optimization(request):
+    """Under the mark `hasty`, programs compile about three times as fast, and run more slowly."""
+    import jax
+
+    hasty = request.node.get_closest_marker("hasty") is not None
+    jax.config.update("jax_disable_most_optimizations", hasty)
+
+
 @pytest.fixture
 def shared():
     """The folder of published matrices and reference figures beside the checkout, if any."""

@@ -1,64 +1,127 @@
-"""The manual's examples run as written, and its links lead somewhere."""
+"""The manual's examples run as written and give the values that it states.
 
-import json
+`print(x)  # Exactly V` states that x estimates V, and `# Prints TEXT` what appears. A fresh run
+must also agree with the estimates in the output that a page shows. Each check has a false-alarm
+rate of 1e-4. docs/examples.py runs the shell examples too, which takes longer.
+"""
+
 import math
 import re
+import runpy
+import shlex
 import shutil
 import subprocess
-from pathlib import Path
+import sys
 
 import pytest
 
+from docs.examples import EXAMPLE, PAGES, ROOT, link_checkout
 from rarejax import Estimate, coding
 from rarejax.cli import main
+from rarejax.cli.flags import parser
 from tests.stats import assert_agrees
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-PAGES = [page for page in PAGES if "```python" in page.read_text("utf-8")]
+ESTIMATE = re.compile(r"Estimate\(([\d.e+-]+) ± ([\d.e+-]+) %")
+TABLE_ROW = re.compile(r"^ +[\d.e-]+ +(?:[\d.]+ +)?(\d\.\d+e-\d+) +([\d.]+) %.* ok$", re.MULTILINE)
 
 
-def run(blocks):
-    """Every estimate that the blocks leave behind must be sound."""
-    assert blocks
-    names = {}
-    for block in blocks:
-        exec(block, names)
-    assert all(value.status == "ok" for value in names.values() if isinstance(value, Estimate))
+def examples(page, language):
+    return [x for x in EXAMPLE.finditer(page.read_text("utf-8")) if x["language"] == language]
+
+
+def assert_as_stated(value, comment):
+    if stated := re.match(r"Exactly (-?[\d.e+-]*\d)", comment):
+        exact = float(stated[1])
+        if isinstance(value, Estimate):
+            assert_agrees(value, math.log(exact), resolves=0.3, reference_error=2e-4)
+            assert value.status == "ok"
+        elif isinstance(value, str):
+            mean, error = map(float, value.split(" ± "))
+            assert abs(mean - exact) < 4 * error < 0.3 * abs(exact)
+        else:
+            assert value == pytest.approx(exact, rel=1e-3)
+
+
+def assert_like(printed, shown, pattern):
+    for pair in zip(pattern.findall(printed), pattern.findall(shown), strict=True):
+        (new, new_error), (old, old_error) = (map(float, each) for each in pair)
+        assert abs(math.log(new / old)) <= 4 * math.hypot(new_error, old_error) / 100 + 1e-3, pair
+
+
+@pytest.mark.parametrize("page", [x for x in PAGES if examples(x, "python")], ids=lambda x: x.stem)
+def test_the_python_of_a_page(page):
+    names, checked = {}, 0
+    for example in examples(page, "python"):
+        code, printed = example["code"], []
+
+        def record(*values, sep=" ", code=code, printed=printed):
+            comment = code.splitlines()[sys._getframe(1).f_lineno - 1].partition("  # ")[2]
+            printed.append(sep.join(map(str, values)))
+            assert_as_stated(values[0], comment)
+            assert not comment.startswith("Prints ") or comment == f"Prints {printed[-1]}"
+
+        names["print"] = record
+        exec(code, names)
+        if example["shown"] is not None:
+            assert_like("\n".join(printed), example["shown"], ESTIMATE)
+        checked += len(re.findall(r"# Exactly|# Prints|^assert ", code, re.MULTILINE))
+        checked += len(ESTIMATE.findall(example["shown"] or ""))
+    assert checked, "State a value that this test can check."
+
+
+def test_a_c_decoder_has_the_floor_that_the_manual_shows(tmp_path, monkeypatch, capsys):
+    if shutil.which("cc") is None:
+        pytest.skip("there is no C compiler")
+    example = examples(ROOT / "docs" / "own-decoder.md", "sh")[0]
+    _, build, command = example["code"].splitlines()
+    link_checkout(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    subprocess.run(shlex.split(build.replace("$INCLUDE", "rarejax/include")), check=True)
+    assert main(command.split()[1:]) == 0
+    assert_like(capsys.readouterr().out, example["shown"], TABLE_ROW)
+    rate, error = map(float, TABLE_ROW.findall(example["shown"])[0])
+    decoder = {"decoder": "./gallager_b.so", "decoder_options": "iterations=20"}
+    count = coding.error_rate(
+        1, "tanner:155", crossover=0.02, method="direct", rel_error=0.04, **decoder
+    )
+    assert_agrees(
+        count.fer, math.log(float(rate)), resolves=0.3, reference_error=float(error) / 100
+    )
+
+
+def test_the_readme_shows_the_floor_that_an_independent_decoder_gives():
+    """tests/auto/test_floors.py runs that point."""
+    shown = examples(ROOT / "README.md", "sh")[0]["shown"]
+    assert_like("    7.00  0.4915  2.777e-09   5.1 % ok", shown, TABLE_ROW)
+
+
+def commands(page):
+    """The words of each command in a shell block, and of each experiment that the text names."""
+    text = page.read_text("utf-8").replace("\\\n", " ")
+    blocks = "".join(re.findall(r"```sh(?:ell)?\n(.*?)```", text, re.DOTALL))
+    for name, value in re.findall(r'^(\w+)="(.*)"$', blocks, re.MULTILINE):
+        blocks = re.sub(rf"\${name}\b", value, blocks)
+    lines = re.findall(r"(?:^|bin/)(rarejax [^|>&#\n]*)", blocks, re.MULTILINE)
+    return map(shlex.split, lines + re.findall(r"python (experiments/[^`#\n]*)", text))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
-def test_page(page):
-    run(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+def test_the_commands_of_a_page_have_flags_that_exist(page, monkeypatch):
+    class Parsed(Exception):
+        pass
 
+    def start(flags):
+        raise Parsed(flags.parse_args())
 
-def test_the_readme_builds_a_c_decoder_and_finds_its_floor(tmp_path, monkeypatch, capsys):
-    if shutil.which("cc") is None:
-        pytest.skip("there is no C compiler")
-    block = re.findall(r"```sh\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
-    build, command = block.splitlines()
-    for folder in ("rarejax", "experiments"):
-        (tmp_path / folder).symlink_to(ROOT / folder)
-    monkeypatch.chdir(tmp_path)
-    subprocess.run(build.split(), check=True)
-    assert main([*command.split()[1:], "--json"]) == 0
-    lines = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
-    assert [(line["method"], line["status"]) for line in lines] == [("smc", "ok")] * 3
-    counted = coding.error_rate(
-        1,
-        "tanner:155",
-        decoder="./gallager_b.so",
-        crossover=lines[0]["crossover"],
-        method="direct",
-        rel_error=0.05,
-    )
-    assert_agrees(
-        counted.fer,
-        math.log(lines[0]["fer"]),
-        resolves=0.3,
-        reference_error=lines[0]["fer_rel_error"],
-    )
-    assert lines[0]["fer"] > 10 * lines[1]["fer"] > 100 * lines[2]["fer"] > 0
+    monkeypatch.syspath_prepend(ROOT / "experiments")
+    monkeypatch.setattr("common.start", start)
+    for words in commands(page):
+        if words[0] == "rarejax":
+            assert parser().parse_args(words[1:]).run
+            continue
+        monkeypatch.setattr(sys, "argv", words)
+        with pytest.raises(Parsed):
+            runpy.run_path(str(ROOT / words[0]), run_name="__main__")
 
 
 def test_links_lead_to_pages_and_headings():
@@ -67,7 +130,7 @@ def test_links_lead_to_pages_and_headings():
         return {re.sub(r"[^\w\- ]", "", text.lower()).replace(" ", "-") for text in headings}
 
     broken = []
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in PAGES:
         text = re.sub(r"```.*?```|`[^`]*`", "x", page.read_text("utf-8"), flags=re.DOTALL)
         for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
             target = page.parent / name if name else page

@@ -1,7 +1,8 @@
-"""The notebooks run in a Jupyter kernel, at a small size. Each asserts its own answers."""
+"""The notebooks run at a small size. Each asserts its own answers."""
 
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import nbclient
 import nbformat
 import pytest
@@ -14,12 +15,31 @@ def kinds_of_output(notebook):
     return {kind for output in outputs for kind in output.get("data", [output.output_type])}
 
 
+def cells(path):
+    return [cell.source for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+
+
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path, monkeypatch):
-    notebook = nbformat.read(path, 4)
-    assert any("assert " in cell.source for cell in notebook.cells if cell.cell_type == "code")
-    assert {"image/png", "stream"} <= kinds_of_output(notebook), "Save it with its outputs."
+    """It runs in this process, and so shares the programs that other tests have compiled."""
+    assert any("assert " in cell for cell in cells(path))
+    saved = kinds_of_output(nbformat.read(path, 4))
+    assert {"image/png", "stream"} <= saved, "Save it with its outputs."
     monkeypatch.setenv("RAREJAX_SMALL", "1")
+    plt.close("all")
+    names = {"__name__": "__main__"}
+    for cell in cells(path):
+        exec(cell, names)
+    assert plt.get_fignums()
+    plt.close("all")
+
+
+def test_a_jupyter_kernel_shows_a_result_and_its_picture(monkeypatch):
+    source = """from rarejax import coding, plots
+result = coding.error_rate(0, "spc:2", sigma=1, decoder="map", method="direct", progress=True)
+plots.error_rates([result])
+result.fer"""
     monkeypatch.delenv("MPLBACKEND", raising=False)
-    nbclient.execute(notebook, timeout=900)
-    assert "image/png" in kinds_of_output(notebook)
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(source)])
+    assert {"image/png", "text/plain"} <= kinds_of_output(nbclient.execute(notebook, timeout=300))

@@ -13,7 +13,10 @@ import rarejax
 from rarejax import coding
 from rarejax.cli.flags import parser
 from rarejax.core.status import Objection
+from tests import released_program
 from tests.members import members
+
+pytestmark = pytest.mark.hasty
 
 ROOT = Path(__file__).parents[1]
 RELEASES = sorted((ROOT / "tests" / "stored").glob("release_*[0-9].json"))
@@ -67,6 +70,17 @@ def test_released_classes_keep_their_methods_and_attributes(path):
     release = json.loads(path.with_stem(f"{path.stem}_members").read_text())
     for name, line in release.items():
         assert set(line.split()) - set(members(pkgutil.resolve_name(name))) == set(), name
+
+
+@pytest.mark.parametrize("part", released_program.PARTS, ids=lambda part: part.__name__)
+def test_a_users_program_still_runs(part, tmp_path):
+    part(tmp_path)
+
+
+def test_that_program_uses_every_exported_name():
+    used = set(re.findall(r"(\w+)\.(\w+)", inspect.getsource(released_program)))
+    names = [name.split(".")[-1].split(":") for name in exported()]
+    assert [name for name in names if tuple(name) not in used] == []
 
 
 def test_every_exported_name_is_in_the_manual():

@@ -12,6 +12,7 @@ from rarejax.proposals import tune
 from tests.stats import assert_agrees
 
 
+@pytest.mark.hasty
 def test_a_repetition_code_in_double_precision():
     with jax.enable_x64():
         code, key, kernel = coding.Code([[1, 1]]), jr.key(0), CrankNicolson(0.6)

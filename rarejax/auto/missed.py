@@ -29,7 +29,7 @@ UNSEEN_SHARE = 0.005  # Of the probability. Missed mass under this changes nothi
 # The check must meet a region that holds this many target errors of the probability, or this share
 # if that is less. A smaller one that went unseen would leave the result within four errors.
 _ERRORS_OF_NOTE, _LARGEST_UNCHECKED = 3, 0.3
-_EXPECTED_HITS = 5  # Of such a region. It then goes unseen in under 1 % of runs.
+_EXPECTED_HITS = 8  # Of such a region. Five miss under 1 % of runs, and other errors hide some.
 _CHAINS = 64  # That carry a finder's uncovered failures to typical ones, in each round.
 _STEPS_PER_CHAIN = 128  # Fewer chains run if a limit on calls would leave each fewer steps.
 

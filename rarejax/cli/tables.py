@@ -96,8 +96,8 @@ def rate_heading(line: dict[str, Any]) -> str:
 
 
 def _rate_or_bound(line: dict[str, Any], name: str) -> tuple[str, str]:
-    """The cells of a rate and its error."""
-    if line[f"log10_{name}"] is not None:
+    """The cells of a rate and its error. With an error of 100 %, only its bound says anything."""
+    if line[f"log10_{name}"] is not None and (line[f"{name}_rel_error"] or 0) < 1:
         return _from_log(line[name], line[f"log10_{name}"], 2), _percent(line[f"{name}_rel_error"])
     high = line[f"{name}_interval"][1], line[f"log10_{name}_interval"][1]
     return f"<{_from_log(*high, digits=1)}", "-"

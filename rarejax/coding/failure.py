@@ -29,16 +29,23 @@ _HALF_SURE = 8.0  # A typical least LLR of a frame that has just been decoded.
 # second value they saturate, and say only that it was long ago. Both only guide splitting.
 _GROWTH, _LONG_SINCE = 4.0, 16.0
 _LOG2_MARGINS, _HALVINGS = (-12, 10), 14  # Margins beyond this range get the score of its ends.
+_GROUPS_FOR_A_BIT, _LARGEST_GROUP = 64, 32  # So that the least bits seldom share a group.
 _DETECTED = -1e-30  # Where only undetected errors count, the score of the other failures.
 
 
 def _margin(llr: Float[Array, " bits"], spared: int = 0) -> Float[Array, ""]:
     """The least of these LLRs, once the `spared` least ones are set aside.
 
-    Sorting them would take longer than decoding. So this bisects on the logarithm, to 0.1 %.
+    Sorting them would take longer than decoding. So this bisects on the logarithm, to 0.1 %. A long
+    code's bits are first dealt into groups, each of which keeps its least. Two of the least bits
+    may share a group, which raises the margin a little. It only guides splitting.
     """
     if not spared:
         return jnp.clip(jnp.min(llr), 1e-20, 1e20)  # A decoder may return ±inf.
+    if (fold := min(len(llr) // (_GROUPS_FOR_A_BIT * (spared + 1)), _LARGEST_GROUP)) > 1:
+        groups = -(-len(llr) // fold)
+        llr = jnp.pad(llr, (0, fold * groups - len(llr)), constant_values=jnp.inf)
+        llr = functools.reduce(jnp.minimum, jnp.split(llr, fold))
 
     def halve(low: Array, step: Array) -> tuple[Array, None]:
         under = jnp.sum(llr < (higher := low * step), dtype=jnp.int32)

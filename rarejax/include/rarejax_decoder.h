@@ -3,8 +3,8 @@
    Define these three functions, and build with
        cc -O2 -shared -fPIC -I THIS_FOLDER model.c -o model.so
 
-   Each instance has a process of its own, so global variables are safe. Only the all-zero word is
-   sent, so the decoder must treat 0 and 1 alike. A frame's result must not depend on other frames. */
+   Each instance has a process of its own, so global variables are safe. A frame's result must
+   not depend on other frames. A decoder that treats 0 and 1 differently is sent random words. */
 
 #ifndef RAREJAX_DECODER_H
 #define RAREJAX_DECODER_H

@@ -33,6 +33,7 @@ from .survey import LOWEST, RegionFitter, survey
 
 MOST_INPUTS = 200  # For a mixture. With more, a covariance costs more to fit than `smc` to run.
 _SURVEY, _SURVEY_SHARE = 2**18, 0.35  # Draws, and their most as a share of the calls that are left.
+_FEWEST_CALLS = 200_000  # With fewer, the survey has a quarter of its draws or less.
 _MOST_SURVEYS = 16  # A finer error than usual makes smaller regions matter, and the survey longer.
 _USUAL_ERROR, _FINE_ERROR = 0.05, 0.01  # The second is planned for in a run with no target.
 _FITTING, _FITTING_SHARE = 300_000, 0.4  # Calls for a round of fitting, and their most as a share.
@@ -52,6 +53,10 @@ _EVEN_DRAWS, _SHRUNK = 1024, 64  # For each number of faults, and the failures s
 _MISSED_INSIDE = (
     "Some failures are commoner under less noise, where `smc` does not look, so the true value may "
     f"be higher. With up to {MOST_INPUTS} inputs, the default method weighs them."
+)
+_SHORT_SURVEY = (
+    "The limit left too few calls to look for small regions, so the true value may be higher. "
+    f"Allow {_FEWEST_CALLS:,} calls or more."
 )
 _NOT_FOLLOWED = (
     "Failures were met in regions that the limits left no room to weigh, so the true value may be "
@@ -164,8 +169,8 @@ def _solution(
     return Solution(estimate, name, failures, centres, weights, none, parts)
 
 
-def _doubted(solution: Solution, note: str) -> Solution:
-    estimate = solution.estimate.objecting(Objection.UNRESOLVED)
+def _doubted(solution: Solution, note: str, why: Objection = Objection.UNRESOLVED) -> Solution:
+    estimate = solution.estimate.objecting(why)
     return dataclasses.replace(solution, estimate=estimate, notes=(*solution.notes, note))
 
 
@@ -287,6 +292,8 @@ def _by_regions(
         shares = np.exp(regions.log_masses - regions.log_mass)
         means = np.array([each.mean for each in members])
         solution = dataclasses.replace(solution, centres=means, shares=shares)
+    if (budget.max_calls or math.inf) < _FEWEST_CALLS:
+        solution = _doubted(solution, _SHORT_SURVEY, Objection.MAX_CALLS)
     return _doubted(solution, _NOT_FOLLOWED) if unfollowed else solution
 
 

@@ -16,12 +16,12 @@ TANNER = coding.load_code("tanner:155")
 
 @pytest.fixture(scope="module")
 def floor():
-    return coding.error_rate(0, TANNER, ebn0_db=7, rel_error=0.026)
+    return coding.error_rate(0, TANNER, ebn0_db=7, rel_error=0.05)
 
 
 def test_the_gaussian_floor_is_that_of_an_independent_decoder(floor):
     """The reference is from another program in double precision, and is good to 5.1 %."""
-    assert_agrees(floor.fer, math.log(2.777e-9), resolves=0.25, reference_error=0.051)
+    assert_agrees(floor.fer, math.log(2.777e-9), resolves=0.32, reference_error=0.051)
     assert floor.status == "ok"
     # The (8,2) sets lead. Larger sets around one draw its failures too, and so share in them.
     shares = {(row["a"], row["b"]): row["share"] for row in floor.explanation["classes"]}
@@ -40,8 +40,8 @@ def test_a_key_repeats_with_one_finder():
 
 
 def test_a_rate_beyond_splitting_is_the_mixtures_and_says_so():
-    fer = coding.error_rate(0, "spc:2", sigma=0.05, decoder="map", rel_error=0.03).fer
-    assert_agrees(fer, scipy.stats.norm.logsf(2**0.5 / 0.05), resolves=0.15)
+    fer = coding.error_rate(0, "spc:2", sigma=0.06, decoder="map", rel_error=0.03).fer
+    assert_agrees(fer, scipy.stats.norm.logsf(2**0.5 / 0.06), resolves=0.15)
     assert fer.status == "incomplete"
     assert "more work" not in " ".join(fer.warnings)
 

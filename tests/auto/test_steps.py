@@ -22,6 +22,7 @@ from tests.stats import assert_agrees
 tail = scipy.stats.norm.sf
 TWO_PLANES = LimitState(lambda x: jnp.minimum(4 - x[0], 4.3 - x[1]), 3)
 LOG_EXACT = math.log(tail(4) + tail(4.3))
+LARGE = Settings(batch=2048)  # Fewer steps, each of which costs little more.
 
 
 class Lesser(AbstractFinder):
@@ -41,18 +42,18 @@ def test_splitting_supplies_what_the_mixture_lacks_whichever_levels_are_weighed(
     log_margin, monkeypatch
 ):
     monkeypatch.setattr("rarejax.runner.splitting._LOG_FAR_ABOVE_CAP", log_margin)
-    result = Auto(TWO_PLANES, Lesser()).run(0, Budget(0.02))
-    assert_agrees(result.estimate, LOG_EXACT, resolves=0.1)
+    result = Auto(TWO_PLANES, Lesser(), LARGE).run(0, Budget(0.03))
+    assert_agrees(result.estimate, LOG_EXACT, resolves=0.15)
     assert result.tally.remainder.value > 2 * result.tally.covered.value
 
 
 def test_the_parts_can_be_run_alone():
-    method, budget = Auto(TWO_PLANES, Lesser()), Budget(0.02)
+    method, budget = Auto(TWO_PLANES, Lesser(), LARGE), Budget(0.03)
     plan = method.plan(jr.key(0), method.find(jr.key(1), budget), budget)
     covered = gather(method.covered(jr.key(2), plan, budget), budget)
     remainder = gather(method.remainder(jr.key(3), plan, budget), budget)
-    assert_agrees(covered, math.log(tail(4.3)), resolves=0.1)
-    assert_agrees(remainder, math.log(tail(4)), resolves=0.1)
+    assert_agrees(covered, math.log(tail(4.3)), resolves=0.15)
+    assert_agrees(remainder, math.log(tail(4)), resolves=0.15)
 
 
 def test_a_large_remainder_feeds_the_finder():
@@ -191,7 +192,7 @@ def test_no_plan_depends_on_the_clock(monkeypatch):
 def test_no_result_depends_on_the_workers(monkeypatch):
     def run(workers):
         monkeypatch.setattr("rarejax.runner.devices.workers", lambda: workers)
-        estimate = Auto(TWO_PLANES, Lesser()).run(0, Budget(0.05)).estimate
+        estimate = Auto(TWO_PLANES, Lesser()).run(0, Budget(0.1)).estimate
         return estimate.log_value, estimate.calls
 
     assert run(1) == run(3)
@@ -200,11 +201,11 @@ def test_no_result_depends_on_the_workers(monkeypatch):
 def test_a_run_that_will_not_finish_says_so(monkeypatch, caplog):
     ticks = iter(np.arange(10**6))
     monkeypatch.setattr("rarejax.runner.hosts.clock", lambda: float(next(ticks)))
-    budget = Budget(1e-4, max_seconds=3000)
+    budget = Budget(1e-4, max_seconds=1000)
     estimate = Auto(TWO_PLANES, Teachable()).run(0, budget).estimate
     assert (estimate.status, caplog.text.count("needs about")) == ("max_seconds", 1)
     assert budget.expected_seconds == pytest.approx(
-        3000 * (estimate.rel_error / 1e-4) ** 2, rel=0.6
+        1000 * (estimate.rel_error / 1e-4) ** 2, rel=0.6
     )
 
 

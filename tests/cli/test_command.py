@@ -71,6 +71,7 @@ def test_stored_results_export_and_plot_with_names_kept_as_text(capsys, tmp_path
     assert (tmp_path / "c.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.hasty
 def test_compare_takes_what_differs_and_lists_what_it_stored(capsys, tmp_path):
     first = ["compare", "hamming:7", "--ebn0", 1, "--method", "direct", "--out", tmp_path / "r"]
     first += ["--decoder", "min-sum", "--scale", 0.5, "--iterations", 5, "--json", "--versus"]

@@ -36,7 +36,7 @@ def pair(*own_words):
 
 
 def test_when_one_dies_the_other_stops_and_the_run_resumes_to_the_counts_of_one(tmp_path, capsys):
-    words = ["--max-frames", "4e6", "--out", out := tmp_path / "r.jsonl"]
+    words = ["--max-frames", "1e6", "--out", out := tmp_path / "r.jsonl"]
     with pair(words, words) as (first, second):
         while first.poll() is None and not (out.exists() and b'"count"' in out.read_bytes()):
             time.sleep(0.01)

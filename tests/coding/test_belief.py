@@ -12,6 +12,8 @@ from rarejax.coding.codes.code import Code
 from rarejax.coding.decoding.belief import BeliefPropagation
 from tests.coding import plain
 
+pytestmark = pytest.mark.hasty
+
 
 def irregular_code():
     """Checks of degree 2 to 23, and a bit that is in none."""

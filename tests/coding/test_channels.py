@@ -228,6 +228,7 @@ def test_bad_channels_are_refused(settings, words):
         coding.error_rate(0, REPETITION, **settings)
 
 
+@pytest.mark.hasty
 def test_stored_runs_tables_and_curves_tell_channels_apart(tmp_path, capsys):
     out = tmp_path / "runs.jsonl"
     command = ["error-rate", "spc:3", "--ebn0", "3", "--method", "direct", "--out", str(out)]

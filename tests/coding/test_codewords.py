@@ -11,6 +11,8 @@ from rarejax.coding.codes.codewords import (
     minimum_words_through,
     random_codewords,
 )
+from rarejax.coding.codes.orbits import Orbits
+from rarejax.coding.codes.symmetry import cyclic_symmetry
 from rarejax.coding.files.load import load_code
 
 
@@ -63,8 +65,10 @@ def test_minimum_words_through_a_bit(name, shape):
 
 def test_search_finds_the_whole_lightest_class_of_the_tanner_code():
     code = load_code("tanner:155")
-    words = low_weight_codewords(0, code, rounds=1500, max_weight=20, limit=2000)
-    assert spectrum(code, words) == {20: 1023}
+    words = low_weight_codewords(0, code, rounds=300, max_weight=20, limit=2000)
+    orbits = Orbits(cyclic_symmetry(code))  # The code has 1023 such words, in orbits of 31.
+    assert set(spectrum(code, words)) == {20}
+    assert len(set(orbits.of_orbits(np.array(words)))) == 33
 
 
 def test_search_keeps_shortened_bits_at_zero():

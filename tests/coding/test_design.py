@@ -21,6 +21,7 @@ from rarejax.coding.codes.lifting import lift
 from rarejax.coding.decoding.base import seed_from
 from rarejax.coding.design.curve import Curve, Line, Point, Window
 from rarejax.coding.design.ratio import paired_ratio
+from rarejax.coding.failure import _margin
 from rarejax.coding.host_failure import host_test
 from rarejax.coding.joint import JointFailure, joint_losses, named_losses
 from rarejax.coding.problem import Problem
@@ -179,6 +180,7 @@ def test_the_secant_method_finds_the_place_and_slope_of_other_shapes(log_rate, f
     assert len(curve.points) < 10
 
 
+@pytest.mark.hasty
 def test_shared_decodes_are_those_of_each_limit():
     code, limits = coding.load_code("hamming:7"), (1, 2, 6)
     decoder = coding.BeliefPropagation(code, "min-sum", iterations=6)
@@ -257,6 +259,13 @@ def test_under_an_outer_code_the_score_follows_the_first_bit_that_it_could_not_m
     outcomes, fourth = jax.jit(jax.vmap(event))(noise), np.sort(noise)[:, 3]
     assert np.array_equal(outcomes.failed, fourth < -1 / 1.2)
     assert scipy.stats.spearmanr(outcomes.score, -fourth).statistic > 0.99
+
+
+def test_the_margin_of_a_long_code_is_nearly_always_that_of_sorting():
+    llr = np.random.default_rng(0).exponential(1000, (64, 5003)).astype(np.float32)
+    ratios = jax.vmap(lambda x: _margin(x, 3))(llr) / np.sort(llr)[:, 3]
+    assert np.min(ratios) > 0.998
+    assert np.mean(ratios < 1.002) > 0.9
 
 
 @pytest.mark.parametrize("sigma", [0.7, 0.28])

@@ -11,6 +11,8 @@ from rarejax.coding.decoding.base import seed_from
 from rarejax.coding.decoding.differentiable import posteriors
 from tests.coding import plain
 
+pytestmark = pytest.mark.hasty
+
 ITERATIONS, CLIP, SCHEDULES = 3, 5.0, ["flooding", "layered"]
 
 

@@ -143,11 +143,11 @@ def test_real_symbols_give_the_llrs_of_their_definition():
 
 def test_qpsk_under_fading_has_the_diversity_of_its_symbols():
     """Four copies of a bit meet two fades, not four (Proakis, 2001, equation 14.4-15)."""
-    code, sigma = coding.Code(np.eye(3, 4) + np.eye(3, 4, 1)), 0.006
+    code, sigma = coding.Code(np.eye(3, 4) + np.eye(3, 4, 1)), 0.05
     options = {"modulation": "qpsk", "fading": "rayleigh", "decoder": "map"}
-    result = coding.error_rate(0, code, sigma=sigma, real_symbols=True, rel_error=0.06, **options)
+    result = coding.error_rate(0, code, sigma=sigma, real_symbols=True, rel_error=0.04, **options)
     wrong = (1 - (1 + 2 * sigma**2) ** -0.5) / 2
-    assert_agrees(result.fer, math.log(wrong**2 * (3 - 2 * wrong)), resolves=0.5)
+    assert_agrees(result.fer, math.log(wrong**2 * (3 - 2 * wrong)), resolves=0.2)
     assert result.notes == []
 
 

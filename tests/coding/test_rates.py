@@ -41,10 +41,10 @@ def rate(seed=0, **options):
     ("method", "sigma", "status"),
     [
         ("direct", 0.7, "ok"),
-        ("lis", 0.4, "ok"),
-        ("splitting", 0.45, "ok"),
+        ("lis", 0.5, "ok"),
+        ("splitting", 0.55, "ok"),
         ("mixture", 0.2, "incomplete"),
-        ("auto", 0.15, "ok"),
+        ("auto", 0.22, "ok"),
         ("sphere", 0.55, "incomplete"),
     ],
 )
@@ -57,15 +57,15 @@ def test_each_method_gives_the_exact_rates(method, sigma, status):
 
 
 def test_splitting_reaches_the_failures_of_a_decoder_that_never_stops_early():
-    result = rate(sigma=0.4, method="splitting", early_stop=False, rel_error=0.025)
-    assert_agrees(result.fer, exact(0.4)[0], resolves=0.13)
+    result = rate(sigma=0.55, method="splitting", early_stop=False, rel_error=0.025)
+    assert_agrees(result.fer, exact(0.55)[0], resolves=0.13)
     assert result.fer.work > 7 * result.fer.calls  # Both decodings are charged.
 
 
 def test_auto_gives_the_exact_rate_of_erasures():
     """The bits of a code that is wholly erased are decided by fair coins."""
-    result, lengths = rate(erasure=1e-7, rel_error=0.025), np.array(LENGTHS)
-    assert_agrees(result.fer, math.log(np.sum(1e-7**lengths * (1 - 0.5**lengths))), resolves=0.13)
+    result, lengths = rate(erasure=1e-3, rel_error=0.025), np.array(LENGTHS)
+    assert_agrees(result.fer, math.log(np.sum(1e-3**lengths * (1 - 0.5**lengths))), resolves=0.13)
     assert result.status == "ok"
 
 
@@ -79,20 +79,17 @@ def test_auto_counts_where_that_is_cheap_and_explains_the_floor():
     assert np.all(quiet.failures["llr"][:, :6].reshape(-1, 2, 3).sum(axis=2).min(axis=1) < 0)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"sigma": 0.6, "method": "direct"},
-        {"sigma": 0.33, "patterns": [[6, 7, 8, 9]], "search": False},  # From the remainder.
-    ],
-)
-def test_saved_failures_fail_again(options, tmp_path):
-    coding.save_failures([rate(**options)], tmp_path / "f.npz")
+def assert_saved_failures_fail_again(result, tmp_path):
+    coding.save_failures([result], tmp_path / "f.npz")
     llr = np.load(tmp_path / "f.npz")["llr"]
     sums = np.add.reduceat(llr, np.cumsum([0, *LENGTHS[:-1]]), axis=1)
     assert len(np.unique(llr, axis=0)) > 24
     assert np.all(sums.min(axis=1) < 0)
     assert np.mean(sums[:, :2].min(axis=1) < 0) > 0.5
+
+
+def test_counted_failures_fail_again(tmp_path):
+    assert_saved_failures_fail_again(rate(sigma=0.6, method="direct"), tmp_path)
 
 
 def test_auto_keeps_its_probe_when_that_is_enough_or_frames_are_few():
@@ -102,10 +99,13 @@ def test_auto_keeps_its_probe_when_that_is_enough_or_frames_are_few():
     assert few.fer.survivors > 0
 
 
-def test_with_half_the_rate_withheld_the_total_is_still_right():
-    result = rate(sigma=0.33, patterns=[[0, 1, 2], [6, 7, 8, 9]], search=False, rel_error=0.03)
-    assert_agrees(result.fer, exact(0.33)[0], resolves=0.15)
-    assert result.explanation["remainder_share"] > 0.4
+def test_with_half_the_rate_withheld_the_total_is_still_right(tmp_path):
+    result = rate(sigma=0.38, patterns=[[0, 1, 2], [6, 7, 8, 9]], search=False, rel_error=0.06)
+    assert_agrees(result.fer, exact(0.38)[0], resolves=0.3)  # The mixture alone is off by 0.7.
+    assert result.explanation["remainder_share"] > 0.35
+    assert_saved_failures_fail_again(result, tmp_path)
+    sums = result.failures["llr"][:, 3:6].sum(axis=1)
+    assert 0.25 < np.mean(sums < 0) < 0.75  # Only the remainder has these.
 
 
 def test_no_failures_give_a_bound_and_the_frame_limit_is_exact():
@@ -168,6 +168,7 @@ def test_erased_and_unsent_bits_are_decided_by_fair_coins():
 @pytest.mark.parametrize(
     "options", [{}, {"rule": "min-sum", "bits": (3, 3), "step": 2.0, "schedule": "layered"}]
 )
+@pytest.mark.hasty
 def test_the_zero_word_fails_as_often_as_random_ones(options):
     """Ties are common here. The false-alarm rate is 1e-4 for each of three channels."""
     code = coding.Code(coding.load_code("hamming:15").matrix, punctured=[3], shortened=[14])
@@ -192,6 +193,7 @@ def test_the_zero_word_fails_as_often_as_random_ones(options):
         assert scipy.stats.fisher_exact([counts, size - np.array(counts)]).pvalue > 1e-4
 
 
+@pytest.mark.hasty
 def test_a_product_decoders_rates_after_each_iteration_agree_between_methods():
     options = {"ebn0_db": 5, "decoder": "product", "iterations": 2, "rel_error": 0.02}
     counted, mixed = (

@@ -3,11 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from rarejax import coding
 from rarejax.coding.decoding.belief import accelerator_lanes
 from rarejax.coding.decoding.drivers import refill_frames
 from tests.coding.test_belief import CODE, batch, received
+
+pytestmark = pytest.mark.hasty
 
 
 def test_refilled_lanes_make_at_most_twice_the_useful_iterations():

@@ -19,6 +19,8 @@ from tests.coding import plain
 from tests.coding.test_belief import batch
 from tests.coding.test_weights import random_tables
 
+pytestmark = pytest.mark.hasty
+
 SIZE = 70  # It leaves part of a vector over.
 SHIFTS = np.array([[3, 0, 69, 11, 40, -1], [-1, 25, 7, 58, 0, -1], [17, 44, -1, 2, 31, -1]])
 CYCLIC = Code(lift(np.vstack([SHIFTS, [9, -1, 50, -1, -1, 0]]), SIZE))

@@ -10,6 +10,8 @@ import scipy.linalg
 
 from rarejax import coding
 
+pytestmark = pytest.mark.hasty
+
 # Repetition codes and single parity checks side by side. Each block is decoded by itself.
 BLOCKS = [np.eye(n - 1, n) + np.eye(n - 1, n, 1) for n in (2, 3, 4, 5, 6)]
 BLOCKS += [np.ones((1, n)) for n in (3, 4, 5, 6)]

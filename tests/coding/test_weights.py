@@ -13,6 +13,8 @@ from rarejax.coding.decoding.weights import Weights, load_weights, save_weights
 from tests.coding import plain
 from tests.coding.test_belief import CODE, batch, received
 
+pytestmark = pytest.mark.hasty
+
 
 def random_tables(iterations, rows, columns):
     rng = np.random.default_rng(4)

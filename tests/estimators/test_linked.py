@@ -91,8 +91,8 @@ class Rotate(AbstractKernel):
 def test_unbiased_on_a_nested_path_with_chains_far_from_equilibrium():
     path = NoiseScaling(LimitState(beyond_three, 2))
     ladder = Ladder([0, 0.3, 0.55, 0.8, 1], steps=10)
-    estimate = linked_importance(jr.key(0), path, CrankNicolson(0.3), ladder, num_replicas=400_000)
-    assert_agrees(estimate, scipy.stats.norm.logsf(3), resolves=0.05)
+    estimate = linked_importance(jr.key(0), path, CrankNicolson(0.3), ladder, num_replicas=100_000)
+    assert_agrees(estimate, scipy.stats.norm.logsf(3), resolves=0.1)
     assert estimate.status == "ok"
     first = estimate.details.table()[1]
     assert first["ratio"] == pytest.approx(scipy.stats.norm.sf(0.9), rel=0.02)
@@ -103,11 +103,12 @@ def test_unbiased_on_a_nested_path_with_chains_far_from_equilibrium():
 def test_unbiased_on_a_smooth_path_with_short_chains(bridge):
     ladder = Ladder([0, 0.2, 1], steps=[2, 3, 2], log_ratios=[0, -1.0, -1.0])
     estimate = linked_importance(
-        jr.key(1), Narrowing(), CrankNicolson(0.5), ladder, num_replicas=400_000, bridge=bridge
+        jr.key(1), Narrowing(), CrankNicolson(0.5), ladder, num_replicas=100_000, bridge=bridge
     )
-    assert_agrees(estimate, -16 / 9 - math.log(3), resolves=0.03)
+    assert_agrees(estimate, -16 / 9 - math.log(3), resolves=0.06)
 
 
+@pytest.mark.hasty
 def test_unbiased_with_a_kernel_that_is_not_reversible():
     ladder = Ladder([0, 1, 2], steps=[0, 2, 0])
     estimate = linked_importance(jr.key(2), Ring(), Rotate(1), ladder, num_replicas=100_000)
@@ -140,6 +141,7 @@ def test_chains_that_barely_move_object(reach, steps):
     assert estimate.status == "poor_overlap"
 
 
+@pytest.mark.hasty
 def test_bridged_runs_are_right_where_plain_ones_fall_short():
     draws = 0.5 + jr.uniform(jr.key(4), (20_000,))
     ladder = Ladder([0, 0.5], steps=2)

@@ -4,12 +4,15 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+import pytest
 
 from rarejax.core import Ladder, LimitState, NoiseScaling
 from rarejax.core.noise import replica_keys
 from rarejax.estimators.linked_runs import LinkedSampler
 from rarejax.kernels import CrankNicolson, Repeat
 from tests.compiling import hastily
+
+pytestmark = pytest.mark.hasty
 
 EVENT = LimitState(lambda x: 2.5 - jnp.sinh(x[0]) * jnp.cos(x[1]), 2)
 LADDER, STEP = Ladder([0, 0.5, 0.8, 1], [6, 5, 0, 4], [1, 0.9, 0.7, 0.5]), CrankNicolson(0.8, 1.5)

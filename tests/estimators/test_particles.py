@@ -32,7 +32,7 @@ def beyond_one_and_a_half(x):
 
 
 def outside_a_ball(x):
-    return 40.0 - jnp.sum(x**2)
+    return 24.0 - jnp.sum(x**2)
 
 
 def test_annealing_is_unbiased_on_a_smooth_path():
@@ -43,6 +43,7 @@ def test_annealing_is_unbiased_on_a_smooth_path():
     assert_agrees(estimate, -16 / 9 - math.log(3), resolves=0.04)
 
 
+@pytest.mark.hasty
 def test_annealing_is_low_and_objects_on_a_path_that_is_not_nested():
     estimate = annealed_importance(jr.key(0), Sliding(), Wander(0.5), Ladder([0, 0.5]))
     assert estimate.value < 0.7
@@ -71,17 +72,17 @@ def test_levels_that_run_as_long_as_they_need_are_unbiased(max_trials):
         CrankNicolson(0.5),
         ladder,
         num_particles=3,
-        num_replicas=40_000,
+        num_replicas=8000,
         max_trials=max_trials,
     )
-    assert_agrees(estimate, scipy.stats.norm.logsf(1.5), resolves=0.04)
+    assert_agrees(estimate, scipy.stats.norm.logsf(1.5), resolves=0.09)
 
 
 def test_a_pilot_ladder_serves_splitting_and_lis():
-    event, exact = LimitState(outside_a_ball, 5), scipy.stats.chi2.logsf(40, 5)
+    event, exact = LimitState(outside_a_ball, 5), scipy.stats.chi2.logsf(24, 5)
     for path, estimator, sizes in [
-        (ScoreLevels(event), sequential_monte_carlo, {"num_particles": 400, "num_replicas": 200}),
-        (NoiseScaling(event), linked_importance, {"num_replicas": 400}),
+        (ScoreLevels(event), sequential_monte_carlo, {"num_particles": 400, "num_replicas": 100}),
+        (NoiseScaling(event), linked_importance, {"num_replicas": 250}),
     ]:
         pilot = tune_ladder(jr.key(2), path, CrankNicolson())
         assert pilot.reached

@@ -13,6 +13,8 @@ from rarejax.kernels import CrankNicolson
 from rarejax.proposals import Gaussian, Mixture
 from tests.compiling import hastily
 
+pytestmark = pytest.mark.hasty
+
 SIZES = {"num_particles": 16, "num_replicas": 16}
 METHODS = {
     "direct": lambda k, path, *_: e.direct(k, path.event, 500),

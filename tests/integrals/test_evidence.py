@@ -15,6 +15,7 @@ from rarejax.integrals.student_crank_nicolson import StudentCrankNicolson
 from tests.stats import assert_agrees
 
 
+@pytest.mark.hasty
 def test_conjugate_models_in_one_pytree():
     prior = {
         "coin": (stats.beta(2, 3), stats.bernoulli(0.25)),

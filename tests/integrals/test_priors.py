@@ -79,6 +79,7 @@ def test_mistakes_in_a_prior_name_their_cause():
         Inputs([stats.norm(), stats.dirichlet([1, 1])], {(0, 1): 0.5})
 
 
+@pytest.mark.hasty
 def test_a_compiled_dirichlet_prior():
     counts, prior = np.array([12.0, 0.0]), {"w": stats.dirichlet([0.5, 2])}
     result = evidence(0, lambda p: counts @ jnp.log(p["w"]), prior)

@@ -69,6 +69,7 @@ def test_a_compiled_version_that_differs_only_near_the_mass_is_dropped():
     assert_agrees(estimate, 2 + math.log(math.pi), resolves=0.05)
 
 
+@pytest.mark.hasty
 def test_a_function_of_jax_arrays_whose_data_change():
     data = [0.0]
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import optax
+import pytest
 import scipy.stats
 
 from rarejax.core import LimitState
@@ -12,6 +13,8 @@ from rarejax.estimators import importance
 from rarejax.proposals import Mixture, TuningProblem
 from tests.compiling import hastily
 from tests.stats import assert_agrees
+
+pytestmark = pytest.mark.hasty
 
 EVENT = LimitState(lambda x: 4.5 - jnp.abs(x[0]), 3)
 PROBLEM = TuningProblem(EVENT, Mixture.of_means(np.array([[1.0, 1, 0], [-1, 0, 1]])))

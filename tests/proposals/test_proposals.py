@@ -21,6 +21,8 @@ from rarejax.proposals.components import Components
 from rarejax.proposals.sphere import log_sphere_mean
 from tests.stats import assert_agrees
 
+pytestmark = pytest.mark.hasty
+
 
 def either_axis(x):
     return jnp.minimum(5.0 - x[0], 5.3 - x[1])

@@ -28,6 +28,8 @@ from rarejax.runner.journal import read_runs
 from tests.compiling import hastily
 from tests.stats import assert_agrees
 
+pytestmark = pytest.mark.hasty
+
 PLANE = LimitState(lambda x: 5 - x[0], 1)
 DIM = 1000
 

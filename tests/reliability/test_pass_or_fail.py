@@ -50,6 +50,13 @@ def test_a_tail_a_bounded_region_and_a_fade_in_twelve_inputs():
     assert np.all(margin(estimate.failures) < 0)
 
 
+def test_a_fade_among_idle_inputs_gets_light_weights():
+    """If the narrow axes lean into the idle ones, single weights are 1000 times the mean."""
+    estimate = run(lambda x: verdict(np.sum(x[:, :12] ** 2, axis=1) < 0.5), 25, max_calls=400_000)
+    assert_agrees(estimate, st.chi2.logcdf(0.5, 12), resolves=0.15)
+    assert estimate.degrees_of_freedom > 150
+
+
 def test_smc_adds_what_the_mixture_leaves_out(monkeypatch):
     monkeypatch.setattr(survey, "_MOST_REGIONS", 1)
     estimate = run(lambda x: verdict(np.abs(x[:, 0]) > 3.5), rel_error=0.05)
@@ -67,8 +74,8 @@ def test_a_thin_band_in_which_splitting_cannot_move():
 
 
 def test_smc_alone_and_the_region_that_it_cannot_see():
-    estimate = run(lambda x: verdict(np.abs(x[:, 0]) > 3.5), method="smc")
-    assert_agrees(estimate, math.log(2 * tail(3.5)), resolves=0.2)
+    estimate = run(lambda x: verdict(np.abs(x[:, 0]) > 3), method="smc")
+    assert_agrees(estimate, math.log(2 * tail(3)), resolves=0.2)
     assert (estimate.status, estimate.method) == ("ok", "smc")
     blind = run(
         lambda x: verdict((x[:, 0] > 3.5) | (np.linalg.norm(x, axis=1) < 0.1)), 3, 0.2, method="smc"
@@ -95,13 +102,14 @@ def test_a_mixture_that_rests_on_no_design_point_is_only_a_lower_bound():
     assert (estimate.status, estimate.method) == ("incomplete", "mixture")
 
 
-@pytest.mark.parametrize("limit", [300, 3000, 30_000])
+@pytest.mark.parametrize("limit", [300, 3000, 30_000, 200_000])
 def test_a_limit_is_hard_and_the_status_true(limit):
     estimate = run(lambda x: verdict(x[:, 0] > 4), rel_error=0.1, max_calls=limit)
     assert estimate.calls <= limit
-    assert estimate.status == "ok" or limit < 30_000
-    if estimate.status == "ok":
-        assert_agrees(estimate, math.log(tail(4)), resolves=0.5)
+    assert (estimate.status == "ok") == (limit == 200_000)  # A short survey can miss a region.
+    if limit >= 30_000:
+        assert_agrees(estimate, math.log(tail(4)), resolves=0.2)
+        assert limit == 200_000 or "Allow 200,000 calls" in estimate.warnings[-1]
 
 
 def test_a_stored_run_resumes(tmp_path):

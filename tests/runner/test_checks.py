@@ -18,6 +18,8 @@ from tests.compiling import hastily
 from tests.grids.conftest import quick_compilation  # noqa: F401
 from tests.stats import assert_agrees
 
+pytestmark = pytest.mark.hasty
+
 
 def number(default):
     """Mistakes are arrays, so that all of them share one compilation."""

@@ -16,6 +16,8 @@ from rarejax.runner.journal import read_runs
 from tests.stats import assert_agrees
 from tests.work import Meter
 
+pytestmark = pytest.mark.hasty
+
 REPETITION = coding.Code([[1, 1, 0], [0, 1, 1]])
 
 

@@ -3,8 +3,11 @@ import gc
 import jax
 import jax.extend
 import numpy as np
+import pytest
 
 from rarejax.runner import devices
+
+pytestmark = pytest.mark.hasty
 
 
 def _negated(x):

@@ -19,12 +19,12 @@ def test_a_run_that_dies_again_and_again_ends_as_an_unbroken_one(
     options = {
         "sigma": sigma,
         "method": method,
-        "rel_error": 0.01 if method == "smc" else 0.04,
+        "rel_error": 0.02 if method == "smc" else 0.04,
         "iterations": 3,
     }
     whole, meter, lost = coding.error_rate(0, CODE, **options), Meter(monkeypatch), 0
     for life in itertools.count(1):
-        meter.checkpoints_left, meter.unsaved = life, 0
+        meter.checkpoints_left, meter.unsaved = 2 ** (life - 1), 0
         try:
             resumed = coding.error_rate(0, CODE, **options, out=tmp_path / "r")
             break

@@ -68,6 +68,7 @@ def test_growing_keeps_the_mean_and_the_two_lengths():
     assert after.estimates()[0].log_value == pytest.approx(before.estimates()[0].log_value)
 
 
+@pytest.mark.hasty
 def test_a_pilot_aims_at_its_survival_and_says_when_it_cannot():
     ladder = tune_levels(0, lambda x: x[:, 0] > 6, NormalNoise(2))
     etas = np.asarray(ladder.etas)[1 : int(ladder.size)]

@@ -29,7 +29,7 @@ _PROBE_SHARE = 0.02  # Of that. It meets two failures where counting just pays, 
 _CAREFUL_WORK = 2e11  # A few minutes, for populations beyond those that the error asks for.
 _RAISED_WORK = 1e10  # Some ten seconds, to look for a class of sets that the search has missed,
 _RAISED_TRIALS = 2e4  # and for a long code, the same in frames that fail.
-_RAISED_FAILURES, _RAISED_FOR_A_BIT = 4096, 16  # To meet there. A short code has few kinds.
+_RAISED_FOR_A_BIT = 16  # Failures to meet there. Only a short code, with few kinds, gets so far.
 _UNSEARCHED_POPULATIONS = 32  # With no search, only splitting can meet what the patterns lack.
 _TUNING_WORK = (2e8, 1e10)  # The usual and the most for one step.
 _TUNING_DRAWS = (4096, 24_576)  # Fewer leave a class's shifts to noise; more change little.
@@ -175,7 +175,7 @@ class PatternFinder(AbstractFinder):
             capacity=capacity,
             tuning_draws=int(min(draws, _TUNING_WORK[1] / frame, _TUNING_FLOATS / problem.code.n)),
             careful_work=_CAREFUL_WORK / iteration,
-            raised_failures=min(_RAISED_FAILURES, _RAISED_FOR_A_BIT * problem.code.n) * self._look,
+            raised_failures=_RAISED_FOR_A_BIT * problem.code.n * self._look,
             raised_work=max(_RAISED_WORK, _RAISED_TRIALS * trial_cost(problem)) / iteration,
             fewest_populations=populations,
             prune=0.003,

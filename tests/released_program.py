@@ -110,7 +110,7 @@ def estimating(folder):
     assert plots.tuning_history(history).lines
     problem = proposals.TuningProblem(PLANE, mixture, objective="cross-entropy", keep=0)
     assert problem.proposal(problem.start()).dim == 1
-    assert runner.check(0, path, step, num_draws=256, num_steps=2)
+    assert runner.check(0, path, step, num_draws=512, num_steps=2)
     assert runner.tune_ladder(0, path, step, num_particles=64, survival=0.5).ladder.size > 1
     assert runner.tune_levels(0, lambda x: x[:, 0] > 2, noise).reached
 
@@ -186,7 +186,7 @@ def with_codes(folder):
 
     options = {"ebn0_db": 0, "iterations": 1, "method": "direct", "out": folder / "run.jsonl"}
     results = [coding.error_rate(0, code, **options), *coding.error_rates(1, code, **options)]
-    (pooled,) = coding.pool_results(coding.load_results([folder / "run.jsonl"]))
+    (pooled,) = coding.pool_results(coding.load_results(folder / "run.jsonl"))
     assert isinstance(pooled, coding.ErrorRate)
     assert near(pooled.fer, scipy.stats.norm.sf(2**0.5))
     coding.write_csv(results, folder / "run.csv")
@@ -245,11 +245,11 @@ def on_grids(folder):
 
 def with_circuits(folder):
     stim, quantum = pytest.importorskip("stim"), rarejax.quantum
-    model = stim.DetectorErrorModel("error(0.1) D0 L0\nerror(0.2) D0")
+    model = stim.DetectorErrorModel("error(0.1) L0\nerror(0.2) D0")
     assert near(quantum.logical_error_rate(0, model, "pymatching", 0.1), 0.1)
     options = {"rounds": 1, "metadata": {"d": 1}, "max_shots": 10**5, "out": folder / "run.jsonl"}
     report = quantum.logical_rate_report(0, model, "none", 0.1, **options)
-    (pooled,) = quantum.pool_results(quantum.load_results([folder / "run.jsonl"]))
+    (pooled,) = quantum.pool_results(quantum.load_results(folder / "run.jsonl"))
     assert isinstance(pooled, quantum.LogicalRate)
     assert pooled.rate.value == pytest.approx(report.rate.value)
     assert plots.logical_rates([report], x="d").figure

@@ -77,7 +77,7 @@ def test_a_c_decoder_has_the_floor_that_the_manual_shows(tmp_path, monkeypatch, 
     link_checkout(tmp_path)
     monkeypatch.chdir(tmp_path)
     subprocess.run(shlex.split(build.replace("$INCLUDE", "rarejax/include")), check=True)
-    assert main(command.split()[1:]) == 0
+    assert main(command.partition("|")[0].split()[1:]) == 0
     assert_like(capsys.readouterr().out, example["shown"], TABLE_ROW)
     rate, error = map(float, TABLE_ROW.findall(example["shown"])[0])
     decoder = {"decoder": "./gallager_b.so", "decoder_options": "iterations=20"}

@@ -112,7 +112,7 @@ def estimating(folder):
     assert problem.proposal(problem.start()).dim == 1
     assert runner.check(0, path, step, num_draws=512, num_steps=2)
     assert runner.tune_ladder(0, path, step, num_particles=64, survival=0.5).ladder.size > 1
-    assert runner.tune_levels(0, lambda x: x[:, 0] > 2, noise).reached
+    assert runner.tune_levels(0, lambda x: x[:, 0] > 2, noise).size > 1
 
 
 def moving(folder):

@@ -29,7 +29,8 @@ CAPACITY = 0.596113
 
 def rate(args, side, snr_db, **options):
     began, grid = time.monotonic(), grids.hard_square(side, side)
-    estimate = grids.information_rate(args.seed, grid, snr_db=snr_db, method=args.method, **options)
+    options.setdefault("method", args.method)
+    estimate = grids.information_rate(args.seed, grid, snr_db=snr_db, **options)
     return estimate, {
         "side": side,
         "snr_db": snr_db,

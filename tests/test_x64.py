@@ -3,6 +3,7 @@
 import jax
 import jax.random as jr
 import numpy as np
+import pytest
 import scipy.stats
 
 from rarejax import coding, estimators

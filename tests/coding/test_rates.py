@@ -100,9 +100,9 @@ def test_auto_keeps_its_probe_when_that_is_enough_or_frames_are_few():
 
 
 def test_with_half_the_rate_withheld_the_total_is_still_right(tmp_path):
-    result = rate(sigma=0.38, patterns=[[0, 1, 2], [6, 7, 8, 9]], search=False, rel_error=0.06)
-    assert_agrees(result.fer, exact(0.38)[0], resolves=0.3)  # The mixture alone is off by 0.7.
-    assert result.explanation["remainder_share"] > 0.35
+    result = rate(sigma=0.33, patterns=[[0, 1, 2], [6, 7, 8, 9]], search=False, rel_error=0.03)
+    assert_agrees(result.fer, exact(0.33)[0], resolves=0.15)  # The mixture alone is off by 0.7.
+    assert result.explanation["remainder_share"] > 0.4
     assert_saved_failures_fail_again(result, tmp_path)
     sums = result.failures["llr"][:, 3:6].sum(axis=1)
     assert 0.25 < np.mean(sums < 0) < 0.75  # Only the remainder has these.

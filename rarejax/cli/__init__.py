@@ -1,7 +1,9 @@
 """The `rarejax` command: flags in, tables and JSON out."""
 
 import argparse
+import atexit
 import contextlib
+import gc
 import io
 import os
 import signal
@@ -11,6 +13,8 @@ import warnings
 from collections.abc import Iterator, Sequence
 
 from .flags import UsageError, parser
+
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000  # At Python's own 700, a tenth of a short run goes to them.
 
 
 def _run(args: argparse.Namespace) -> int:
@@ -56,11 +60,23 @@ def _terminating_gently() -> Iterator[None]:
         signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)
 
 
+@contextlib.contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """JAX makes millions of objects that live to the end, and each collection visits them again."""
+    previous = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # Python would collect several more times as it exits.
+    try:
+        yield
+    finally:
+        gc.set_threshold(*previous)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0 on success, 2 on bad input or a lost process or decoder, and 130 after Ctrl-C."""
     _prepare_console()
     try:
-        with _terminating_gently():
+        with _terminating_gently(), _collecting_seldom():
             return _run(parser().parse_args(argv))
     except (UsageError, ValueError) as error:
         print("rarejax:", " ".join(str(error).splitlines()), file=sys.stderr)

@@ -116,9 +116,28 @@ def _older_emitters() -> dict[str, Any]:
     return known_cpu_options(_OLDER_EMITTERS)
 
 
+def _shapes_of(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jax.numpy.result_type(x)), tree)
+
+
+@functools.lru_cache(maxsize=_KEPT_PROGRAMS)
+def _traced_shapes(static: Any, *inputs: jax.ShapeDtypeStruct) -> list[Any]:
+    """A place for the shapes of a program's result, which its first trace fills."""
+    return []
+
+
 def _call(static: Any, arrays: list[Any], *inputs: Any) -> Any:
     rest, structure, _ = static
-    return rejoin(rest, jax.tree.unflatten(structure, arrays))(*inputs)
+    result = rejoin(rest, jax.tree.unflatten(structure, arrays))(*inputs)
+    _traced_shapes(static, *_shapes_of(jax.tree.leaves((arrays, inputs))))[:] = [_shapes_of(result)]
+    return result
+
+
+def result_shapes(function: Callable[..., Any], *inputs: Any) -> Any:
+    """As `jax.eval_shape`, but a function that has run as a program is not traced again."""
+    static, arrays = _separated(function)
+    known = _traced_shapes(static, *_shapes_of(jax.tree.leaves((arrays, inputs))))
+    return known[0] if known else jax.eval_shape(functools.partial(_call, static), arrays, *inputs)
 
 
 def _separated(function: Callable[..., Any]) -> tuple[Any, list[Any]]:

@@ -19,7 +19,7 @@ from ..core.keys import as_key, host_generator
 from ..core.noise import normal
 from ..core.status import Objection
 from .budget import Budget
-from .devices import Resident, draws_no_noise, team
+from .devices import Resident, draws_no_noise, result_shapes, team
 
 
 def real(values: Any) -> np.ndarray:
@@ -90,7 +90,7 @@ class Evaluator:
     @functools.cached_property
     def _shapes(self) -> Outcome:
         noise = jax.ShapeDtypeStruct((self.batch, self.event.dim), real(0).dtype)
-        return eqx.filter_eval_shape(_examine, self.event, noise, real(0))[0]
+        return result_shapes(eqx.Partial(_examine, self.event), noise, real(0))[0]
 
     @property
     def losses(self) -> int:

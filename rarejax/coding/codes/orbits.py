@@ -29,6 +29,9 @@ class Orbits:
         self.cycles = np.vstack([np.transpose(columns), np.full(self.order, n)]).astype(np.int32)
         self.cycle, self.place = np.zeros((2, n + 1), np.int32)
         self.cycle[self.cycles], self.place[self.cycles] = np.indices(self.cycles.shape)
+        # With each cycle written twice, an image is one look-up and needs no remainder.
+        self._twice = np.tile(self.cycles, 2).ravel()
+        self._start = 2 * self.order * self.cycle.astype(np.intp) + self.place
         self.labels = np.random.default_rng(0).integers(2**64, size=n + 1, dtype=np.uint64)
         self.labels[n] = 0
 
@@ -39,7 +42,7 @@ class Orbits:
 
     def moved(self, sets: Sets, powers: Int[np.ndarray, " sets"]) -> Sets:
         """The image of each set under its own power of the symmetry."""
-        return self.cycles[self.cycle[sets], (self.place[sets] + powers[:, None]) % self.order]
+        return self._twice[self._start[sets] + (powers % self.order)[:, None]]
 
     def of_sets(self, sets: Sets) -> UInt64[np.ndarray, " sets"]:
         return self.labels[sets].sum(axis=1)

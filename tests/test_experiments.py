@@ -44,6 +44,10 @@ CHECKS = {
         "accelerator_traffic",
         lambda x: round(x["round trips"] * x["batch"]) == 1e6,
     ),
+    "auto_or_counting": (
+        "auto_or_counting",
+        lambda x: x["auto: ran"] == "direct" and agrees(x["auto: FER"], 0.1, 0.0125008),
+    ),
     "block_codes_iterative": ("table_1", lambda x: x["information sets"].startswith("20 x")),
     "block_codes_map": ("figures_2_3", lambda x: agrees(x["BER"], x["error"], 2.7377e-16)),
     "channels": ("channels_diversity", lambda x: agrees(x["fer"], x["fer_rel_error"], 0.09383)),

@@ -143,6 +143,10 @@ def test_stored_runs_tighten_pool_and_never_mix(tmp_path):
     coding.error_rate(0, CODE, **options, iterations=6, llr_clip=30, out=out)
     pooled, apart = coding.pool_results(coding.load_results(out, out))
     assert pooled.fer.survivors == tight.fer.survivors + other.fer.survivors
+    frames = [tight.fer.replicas, other.fer.replicas]
+    for name in ("fer", "ber", "undetected_loss"):
+        mean = np.average([getattr(run, name).value for run in (tight, other)], weights=frames)
+        assert getattr(pooled, name).value == pytest.approx(mean, rel=1e-5)
     assert apart.settings["llr_clip"] == 30
 
 

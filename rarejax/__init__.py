@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from .reliability.sensitivity import sensitivity
     from .runner.devices import use_all_cores
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Estimate",
     "evidence",

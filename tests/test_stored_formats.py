@@ -129,3 +129,47 @@ def test_a_killed_run_of_release_0_2_goes_on_to_the_exact_answer(
     assert_agrees(run(out), scipy.stats.norm.logsf(sigmas), resolves=0.18)
     assert "plan" in set(stored) - meter.saved
     assert len(read_runs(out)) == 1
+
+
+# What release 0.3 added to format 1: `smc`, comparisons and logical error rates. Each was stored
+# once when it had finished, and once when it was killed. A run gives its value and its error.
+def descended(out):
+    code = coding.Code([[1, 1, 0], [0, 1, 1]])
+    options = {"sigma": 0.35, "iterations": 3, "rel_error": 0.04}
+    fer = coding.error_rate(0, code, method="smc", out=out, **options).fer
+    return fer.value, fer.rel_error
+
+
+def compared(out):
+    """After one iteration, the bits at the ends have heard from only one other."""
+    code = coding.Code([[1, 1, 0], [0, 1, 1]])
+    options = {"sigma": 0.7, "iterations": 3, "rel_error": 0.02, "versus": {"iterations": 1}}
+    found = coding.compare(0, code, info_bits=1, out=out, **options)
+    return found.ratio, found.ratio_rel_error
+
+
+def in_a_circuit(out):
+    """A repetition code of length 3, which fails with any two faults."""
+    faults = "error(1e-4) D0 L0\nerror(1e-4) D0 D1\nerror(1e-4) D1"
+    model = pytest.importorskip("stim").DetectorErrorModel(faults)
+    rate = rarejax.quantum.logical_error_rate(0, model, "pymatching", 0.04, out=out)
+    return rate.value, rate.rel_error
+
+
+OF_0_3 = {
+    descended: scipy.stats.norm.sf(3**0.5 / 0.35),
+    compared: scipy.stats.norm.sf(2**0.5 / 0.7) / scipy.stats.norm.sf(3**0.5 / 0.7),
+    in_a_circuit: 3e-8,
+}
+
+
+@pytest.mark.parametrize("state", ["finished", "killed"])
+@pytest.mark.parametrize("run", OF_0_3)
+def test_a_run_of_release_0_3_goes_on_to_the_exact_answer(run, state, tmp_path, monkeypatch):
+    """False-alarm rate 1e-4 each."""
+    out = shutil.copy(FORMAT_1.parent / "written_0.3" / f"{run.__name__}_{state}.jsonl", tmp_path)
+    meter = Meter(monkeypatch)
+    value, error = run(out)
+    assert abs(math.log(value / OF_0_3[run])) < 4.2 * error + 1e-3 < 0.18
+    assert (meter.calls > 0) == (state == "killed")
+    assert not meter.saved & {"probe", "levels", "plan"}

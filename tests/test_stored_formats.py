@@ -168,8 +168,8 @@ OF_0_3 = {
 def test_a_run_of_release_0_3_goes_on_to_the_exact_answer(run, state, tmp_path, monkeypatch):
     """False-alarm rate 1e-4 each."""
     out = shutil.copy(FORMAT_1.parent / "written_0.3" / f"{run.__name__}_{state}.jsonl", tmp_path)
-    meter = Meter(monkeypatch)
+    meter, ((name, stored), *_) = Meter(monkeypatch), read_runs(out).items()
     value, error = run(out)
     assert abs(math.log(value / OF_0_3[run])) < 4.2 * error + 1e-3 < 0.18
     assert (meter.calls > 0) == (state == "killed")
-    assert not meter.saved & {"probe", "levels", "plan"}
+    assert read_runs(out)[name]["spent"]["calls"] == stored["spent"]["calls"] + meter.calls

@@ -271,8 +271,8 @@ if __name__ == "__main__":
     flags.add_argument("--plantings", type=int, default=4)
     flags.add_argument("--methods", nargs="+", default=["auto"], help="for counts, such as smc")
     flags.add_argument("--dvb", metavar="FILE", help="the matrix of DVB-S2 (16200,14400)")
-    flags.add_argument("--dvb-ebn0", type=float, default=4.2)
-    flags.add_argument("--max-seconds", type=float, default=2400, help="for dvb")
+    flags.add_argument("--dvb-ebn0", type=float, default=4.3)
+    flags.add_argument("--max-seconds", type=float, default=3600, help="for dvb")
     args = common.start(flags)
     if args.quick:
         args.studies, args.runs = ["coverage"], 2

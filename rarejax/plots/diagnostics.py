@@ -17,6 +17,8 @@ def stages(result: Any, ax: Axes | None = None) -> Axes:
     rows, ax = details.table()[1:], axes_or_new(ax)
     for name in ("ratio", "acceptance", "not_nested"):
         etas, values = [row["eta"] for row in rows], [row[name] for row in rows]
+        if name == "acceptance" and values[-1:] == [0]:  # `smc` makes no move at its last level.
+            etas, values = etas[:-1], values[:-1]
         ax.plot(etas, values, "o-", label=name.replace("_", " "))
     ax.set(xlabel="stage η", ylim=(0, None))
     ax.legend()

@@ -50,10 +50,10 @@ def tilted(rng, evaluator: Evaluator, code: coding.Code, frames: int) -> Estimat
 def main() -> None:
     flags = common.parser(__doc__)
     flags.add_argument("code", nargs="?", default="nr:2048:6156")
-    flags.add_argument("--ebn0", type=float, default=0.7)
+    flags.add_argument("--ebn0", type=float, default=1.3)
     flags.add_argument("--iterations", type=int, default=20)
     flags.add_argument("--schedule", default="flooding")
-    flags.add_argument("--frames", type=float, default=2e5, help="the limit for each method")
+    flags.add_argument("--frames", type=float, default=2.5e5, help="the limit for each method")
     flags.add_argument("--methods", nargs="+", default=["tilt", "auto", "splitting", "smc"])
     args, rows = common.start(flags), []
     code = coding.load_code("hamming:7" if args.quick else args.code)

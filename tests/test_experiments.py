@@ -136,7 +136,7 @@ CHECKS = {
     "waterfall_methods": (
         "waterfall_methods",
         lambda x: agrees_with_a_count(
-            x["FER"], x["error"], "hamming:7", ebn0_db=0.7, iterations=20
+            x["FER"], x["error"], "hamming:7", ebn0_db=1.3, iterations=20
         ),
     ),
     "withheld_class": ("withheld_class", as_counted),

@@ -15,6 +15,7 @@ from jaxtyping import Array
 SHORTEST_LOOP = 128
 # The newest JAX on which `as_one_kernel` was tried. XLA aborts where that hint does not suit it.
 _NEWEST_HINTED = (0, 12)
+_KEPT_TRACES = 16  # Each is a whole decoder's, and a run has few decoders.
 
 
 def plain_xla() -> bool:
@@ -68,7 +69,7 @@ def as_batch(function: Callable[..., Any], *inputs: Array) -> Any:
     return jax.tree.map(lambda leaf: leaf[0], outputs)
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=_KEPT_TRACES)
 def _merging(static: Any) -> Callable[..., Any]:
     compiled = jax.jit(lambda arrays, *inputs: rejoin(static, arrays)(*inputs))
     function = jax.custom_batching.custom_vmap(compiled)

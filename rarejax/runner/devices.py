@@ -35,7 +35,7 @@ _CPU_OPTIONS = {
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 # A run has about a dozen programs, of 4 MB and 70 memory maps each. Without a limit, a loop over
 # codes would use up a process's maps after some 80 sizes, and abort.
-_KEPT_PROGRAMS = 128
+_KEPT_PROGRAMS = 96
 _noiseless: set[Callable[..., Any]] = set()
 _lookup = threading.Lock()  # Or two workers might each compile a program of their own.
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -60,3 +61,20 @@ def test_the_command_draws_patterns(tmp_path, capsys):
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
     assert main(["patterns", "hamming:7", "--plot", str(tmp_path / "a.doc")]) == 2
     assert "end its name in .png" in capsys.readouterr().err
+
+
+def test_stages_are_drawn_without_the_move_that_the_last_level_lacks():
+    def drawn(last_acceptance):
+        rows = [
+            {"eta": eta, "ratio": 0.3, "acceptance": acceptance, "not_nested": 0.1}
+            for eta, acceptance in ((0.0, 1.0), (0.5, 0.4), (1.0, last_acceptance))
+        ]
+        ax = plots.stages(SimpleNamespace(details=SimpleNamespace(table=lambda: rows)))
+        return {line.get_label(): line.get_xydata().tolist() for line in ax.lines}
+
+    assert drawn(0.2)["acceptance"] == [[0.5, 0.4], [1.0, 0.2]]
+    assert drawn(0.0) == {
+        "ratio": [[0.5, 0.3], [1.0, 0.3]],
+        "acceptance": [[0.5, 0.4]],
+        "not nested": [[0.5, 0.1], [1.0, 0.1]],
+    }

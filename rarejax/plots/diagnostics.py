@@ -13,7 +13,7 @@ def stages(result: Any, ax: Axes | None = None) -> Axes:
     """Each stage's ratio, acceptance and share not nested, from an `ErrorRate` or an `Estimate`."""
     details = getattr(result, "fer", result).details
     if not hasattr(details, "table"):
-        raise ValueError("This result has no stages. LIS and splitting have.")
+        raise ValueError("This result has no stages. LIS, `smc` and splitting have.")
     rows, ax = details.table()[1:], axes_or_new(ax)
     for name in ("ratio", "acceptance", "not_nested"):
         etas, values = [row["eta"] for row in rows], [row[name] for row in rows]

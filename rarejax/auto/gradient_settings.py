@@ -12,7 +12,7 @@ class GradientSettings:
 
     # Whether they pay.
     saving: float = 0.45
-    """The share of the covered part's draws that they save: they about halve the variance."""
+    """The share of the covered part's draws that they save, roughly: see docs/tuning.md."""
     cost: float = 0.3
     """Of `Settings.counting_work`. It is mostly compilation, which takes a few seconds."""
     cost_in_inputs: float = 5e7

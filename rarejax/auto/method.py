@@ -153,6 +153,13 @@ class Auto:
                 after = tally if new is None else Tally.empty(len(new.components), dim)
                 after = dataclasses.replace(after, revised_for=(*tally.revised_for, bound.name))
                 samples = [*plan.missed, *recorder.take_weighted()]
+            elif step == "lengthen":
+                log_floor = cast(float, rule.deeper_floor(tally))
+                new, _ = self._with_levels(own_key, plan, log_floor, budget)
+                new = dataclasses.replace(new, revision=plan.revision + 1)
+                after = Tally.empty(len(plan.components), dim)
+                after = dataclasses.replace(after, revised_for=(*tally.revised_for, log_floor))
+                samples = list(plan.missed)
             elif step == "check":
                 samples = self.check(jr.fold_in(own_key, 1), plan, budget)
                 new, after = None, dataclasses.replace(tally, checked=True)
@@ -221,14 +228,20 @@ class Auto:
         self, key: Key[Array, ""], fit: Fit, log_cap: float, budget: Budget
     ) -> tuple[Plan, Float[np.ndarray, "points dim"]]:
         """The plan with levels for the remainder, and states at the last level that was reached."""
-        settings = self.settings
         plan = Plan(fit.components, log_cap, Ladder([-math.inf, 0]), fit.log_mass, -math.inf)
+        log_floor = fit.log_mass + math.log(self.settings.negligible)
+        return self._with_levels(key, plan, log_floor, budget)
+
+    def _with_levels(
+        self, key: Array, plan: Plan, log_floor: float, budget: Budget
+    ) -> tuple[Plan, np.ndarray]:
+        settings = self.settings
         survey = choose_levels(
             self._splitting(key, plan),
             budget,
             steps=settings.chain_length,
             survival=settings.survival,
-            log_floor=max(fit.log_mass + math.log(settings.negligible), LOG_FLOOR),
+            log_floor=max(log_floor, LOG_FLOOR),
             like=self.like,
         )
         plan = dataclasses.replace(

@@ -98,8 +98,9 @@ class Settings:
     checking_work: float = 0.0
     effective_populations: float = 6
     """With fewer, a remainder that matters may be low by a large factor: it is `unresolved`."""
-    hopeless: float = 1000
-    """If all die where their bound is this many times the covered part, more would not help."""
+    hopeless: float = 10
+    """If all die where their bound is this many times the covered part, the run ends `unresolved`.
+    The bound falls as their number grows, so ±10 % would take over a hundred times as many."""
 
     # Revision, when the estimate finds a region that the plan lacks.
     revisions: int = 2

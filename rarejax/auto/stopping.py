@@ -13,6 +13,7 @@ from ..core.estimate import Estimate
 from ..core.logspace import log_ratio
 from ..core.status import Objection
 from ..estimators.covered import add_parts
+from ..estimators.stages import Stages
 from ..runner.levels import PILOT_BATCHES
 from ..runner.pilot import LOG_FLOOR
 from .missed import UNSEEN_SHARE
@@ -26,7 +27,7 @@ _MARKOV = 20  # An unbiased estimate is this many times its mean in at most one 
 _WORTH_CHECKING = 0.1  # The error at which a figure could be quoted, whatever the target.
 _USUAL_QUANTILE = 2.2  # Student's, for the 95 % interval of about a dozen replicas.
 
-Step = Literal["covered", "remainder", "check", "revise", "stop"]
+Step = Literal["covered", "remainder", "check", "revise", "lengthen", "stop"]
 
 
 class Bound(NamedTuple):
@@ -121,6 +122,28 @@ class StoppingRule:
             return None
         return next((x for x in self.missed(tally, total) if x.name not in tally.revised_for), None)
 
+    def deeper_floor(self, tally: Tally) -> float | None:
+        """The log probability at which a new pilot should end, if the last one ended too soon.
+
+        A pilot ends at a level that it finds negligible. It can lose a branch of the score on the
+        way, and so put that level far too low. All populations then die there, and bound nothing.
+        """
+        settings, covered, remainder = self.settings, tally.covered, tally.remainder
+        if len(tally.revised_for) >= settings.revisions or not self._has_populations(tally):
+            return None
+        if remainder.survivors or not covered.survivors:
+            return None
+        last, log_negligible = int(self.plan.ladder.size) - 2, math.log(settings.negligible)
+        log_piloted = float(np.sum(np.asarray(self.plan.ladder.log_ratios)[: last + 1]))
+        if not LOG_FLOOR < log_piloted <= self.plan.log_covered + log_negligible:
+            return None
+        if self._log_doubts(tally)[1] <= covered.log_value:
+            return None
+        assert isinstance(remainder.details, Stages)
+        log_measured = remainder.details.log_total[last] - math.log(remainder.replicas)
+        log_gap = float(log_measured - covered.log_value - log_negligible)
+        return log_piloted - log_gap if log_gap > 0 else None
+
     def judged(self, tally: Tally, total: Estimate) -> Estimate:
         """The final estimate, objecting to missed mass. A population's is in it already."""
         missing = any(each.source != "population" for each in self.missed(tally, total))
@@ -134,6 +157,8 @@ class StoppingRule:
         total, mixing = self.running_total(tally), len(self.plan.components) > 0
         if may_revise and self.to_revise_for(tally, total):
             return "revise"
+        if may_revise and self.deeper_floor(tally) is not None:
+            return "lengthen"
         if mixing and tally.batches == 0:
             return "covered"
         if total.objections & (Objection.NAN | Objection.STUCK):

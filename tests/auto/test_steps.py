@@ -90,6 +90,26 @@ def test_one_heavy_population_calls_for_a_revision_and_many_do_not():
     assert "revise" not in next_step(*[0.5] * 16)
 
 
+@pytest.mark.parametrize(("revisions", "status"), [(2, "ok"), (0, "unresolved")])
+def test_a_ladder_that_ends_too_soon_is_lengthened_or_given_up_promptly(revisions, status):
+    class Plane(AbstractFinder):
+        def find(self, key, evaluator, budget):
+            return Components.at([[8, 0, 0]])
+
+    class Hasty(Auto):
+        def pilot(self, key, fit, log_cap, budget):  # It ends at 1e-9, and the rate is 6e-16.
+            masses = fit.components.log_masses + 18
+            heavy = dataclasses.replace(fit.components, log_masses=masses)
+            return super().pilot(key, dataclasses.replace(fit, components=heavy), log_cap, budget)
+
+    event = LimitState(lambda x: 8 - x[0], 3)
+    settings = dataclasses.replace(LARGE, revisions=revisions)
+    result = Hasty(event, Plane(), settings).run(0, Budget(0.05, max_calls=10**7))
+    assert (result.estimate.status, result.plan.revision) == (status, min(revisions, 1))
+    assert result.estimate.calls < 5e6
+    assert_agrees(result.tally.covered, math.log(tail(8)), resolves=0.2)
+
+
 # No score leads to the wall, which holds most of the probability, and no finder knows of it.
 WALL = LimitState(lambda x: jnp.where(x[1] > 5.5, -1.0, 6 - x[0]), 3)
 

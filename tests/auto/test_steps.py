@@ -104,10 +104,10 @@ def test_a_ladder_that_ends_too_soon_is_lengthened_or_given_up_promptly(revision
 
     event = LimitState(lambda x: 8 - x[0], 3)
     settings = dataclasses.replace(LARGE, revisions=revisions)
-    result = Hasty(event, Plane(), settings).run(0, Budget(0.05, max_calls=10**7))
+    result = Hasty(event, Plane(), settings).run(0, Budget(0.02, max_calls=10**7))
     assert (result.estimate.status, result.plan.revision) == (status, min(revisions, 1))
     assert result.estimate.calls < 5e6
-    assert_agrees(result.tally.covered, math.log(tail(8)), resolves=0.2)
+    assert_agrees(result.tally.covered, math.log(tail(8)), resolves=0.1)
 
 
 # No score leads to the wall, which holds most of the probability, and no finder knows of it.
